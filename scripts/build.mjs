@@ -1,0 +1,54 @@
+// Builds hook/dist: the launchers, the bundle in a folder named by its content, and `current`, which names it.
+import { execFileSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import ncc from "@vercel/ncc";
+import { root } from "./tools.mjs";
+
+const dist = join(root, "hook/dist");
+
+// Packages that load these never call them as jobguard uses them: node-vault gets another transport and no
+// command table, and pino starts no thread. Loading them would cost more than all the rest.
+const UNUSED = ["axios", "debug", "mustache", "thread-stream"];
+const externals = Object.fromEntries(UNUSED.map((name) => [name, "./unused.js"]));
+
+async function bundle(entry, options) {
+  const common = {
+    minify: true,
+    quiet: true,
+    cache: false,
+    transpileOnly: true,
+    assetBuilds: false,
+    esm: false,
+    target: "es2022",
+  };
+  const { code, assets } = await ncc(join(root, "src", entry), { ...common, ...options });
+  return {
+    ...Object.fromEntries(Object.entries(assets).map(([name, { source }]) => [name, source])),
+    "index.js": code,
+  };
+}
+
+function write(path, content, mode = 0o644) {
+  mkdirSync(dirname(join(dist, path)), { recursive: true });
+  writeFileSync(join(dist, path), content, { mode });
+}
+
+const files = {
+  ...(await bundle("main.ts", { externals, license: "LICENSES.txt" })),
+  "unused.js": "module.exports = () => () => {};\n",
+};
+const hash = createHash("sha256");
+for (const name of Object.keys(files).sort()) hash.update(name).update(files[name]);
+const build = hash.digest("hex").slice(0, 16);
+
+rmSync(dist, { recursive: true, force: true });
+for (const [name, content] of Object.entries(files)) write(join(build, name), content);
+for (const name of ["job-started", "job-completed", "jobguard", "precompile"]) {
+  write(`${name}.js`, (await bundle(`launch/${name}.ts`))["index.js"], name === "jobguard" ? 0o755 : 0o644);
+}
+write("package.json", '{ "type": "commonjs" }\n');
+write("current", `${build}\n`);
+execFileSync(process.execPath, [join(dist, "precompile.js")], { stdio: ["ignore", "ignore", "inherit"] });
+console.error(`Built hook/dist/${build}`);

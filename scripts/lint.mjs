@@ -1,0 +1,6 @@
+import { run, shellcheck } from "./tools.mjs";
+
+run("npx", ["eslint", "--max-warnings=0", "."]);
+run("npx", ["prettier", "--check", "."]);
+run(shellcheck(), ["hook/job-started.sh", "hook/job-completed.sh", "hook/bin/jobguard", ".ci/run"]);
+run("npx", ["tsc", "--noEmit"]);
