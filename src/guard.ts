@@ -1,0 +1,74 @@
+import { setImmediate } from "node:timers/promises";
+import type { Deadline } from "./deadline";
+import { asFault } from "./fault";
+import type { Env } from "./files";
+import { prepare } from "./pipeline/prepare";
+import { finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
+import { Run } from "./pipeline/run";
+import type { Delivery, Platform } from "./platform";
+import { decide, dependsOn, secretsFor } from "./policy/decide";
+import { refusalByFault, refusalByPolicy, type Refusal } from "./report/outcome";
+
+/** Everything that may take time. It hands nothing to the job, so it can be abandoned at any point. */
+async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Delivery> {
+  const policy = await run.timed("policy", () => prepare(run, onAuditMode));
+
+  // Audit mode records every fact, for the policy that will be written from its log.
+  if (run.auditOnly || dependsOn(policy, run.job, run.platform.costlyFacts))
+    await run.timed("facts", () => run.establish(true));
+  if (run.auditOnly) await run.readPlan();
+
+  const decision = decide(policy, run.job);
+  run.rule = decision.by?.rule;
+  if (decision.verdict === "deny") return refusalByPolicy(decision, run.job);
+
+  const { rule } = decision.by;
+  const { require: required } = rule;
+  const refusal =
+    required &&
+    (await run.timed("checks", async () =>
+      (await import("./pipeline/checks")).passChecks(run, rule, required),
+    ));
+  if (refusal) return refusal;
+
+  const references = secretsFor(policy, rule, run.job);
+  if (Object.keys(references).length === 0 && !rule.export_token && !rule.export_aws && !rule.run_key)
+    return { secrets: [] };
+  return run.timed("secrets", async () =>
+    (await import("./pipeline/secrets")).gatherSecrets(run, rule, references),
+  );
+}
+
+async function admit(run: Run, delivery: Delivery): Promise<undefined> {
+  const audit = await openAudit(run);
+  await setImmediate(); // A signal that came while the thread was busy is handled now.
+  run.deadline.check();
+  const handOver = run.platform.stage(delivery);
+  audit(
+    undefined,
+    delivery.secrets.map(({ name }) => name),
+  );
+  handOver();
+  run.delivered = delivery;
+}
+
+/** Whether the job may run. The caller stops it otherwise, and also if this throws. */
+export async function guard(
+  platform: Platform,
+  env: Env,
+  deadline: Deadline,
+  onAuditMode = (): void => {},
+): Promise<boolean> {
+  const run = new Run(platform, env, deadline);
+  const refusal = await deadline
+    .race(examine(run, onAuditMode))
+    .then((result) => ("reason" in result ? result : admit(run, result)))
+    .catch((error: unknown) => {
+      deadline.end(asFault(error));
+      platform.discard();
+      return refusalByFault(asFault(error));
+    });
+  await (refusal ? reportRefusal(run, refusal) : reportAdmission(run));
+  await finish(run);
+  return !refusal || run.auditOnly;
+}

@@ -1,0 +1,27 @@
+import { Fault } from "./fault";
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+export interface Limit {
+  max: number;
+  label: string;
+}
+
+export const LIMITS = {
+  policyBytes: { max: 8 * MiB, label: "8 MiB for a policy with all it includes" },
+  rules: { max: 20_000, label: "20,000 rules" },
+  policyValues: { max: 2_000_000, label: "2,000,000 values once aliases are expanded" },
+  expansions: { max: 256, label: "256 alternatives in one pattern" },
+  jobBytes: { max: 32 * MiB, label: "32 MiB for an event payload or a job message" },
+  answerBytes: { max: 16 * MiB, label: "16 MiB for a server's answer" },
+  settingBytes: { max: 4 * MiB, label: "4 MiB for a key, certificate or settings file" },
+  secrets: { max: 500, label: "500 secrets for one job" },
+  variableBytes: { max: 120 * KiB, label: "120 KiB for a secret in a variable" },
+  fileBytes: { max: 4 * MiB, label: "4 MiB for a secret in a file" },
+  masks: { max: 10_000, label: "10,000 masks for one job" },
+} satisfies Record<string, Limit>;
+
+export function enforce(limit: Limit, amount: number, subject: string, hint?: string): void {
+  if (amount > limit.max) throw new Fault("limit", `${subject} is past the limit of ${limit.label}`, hint);
+}

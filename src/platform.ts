@@ -1,0 +1,37 @@
+import type { Deadline } from "./deadline";
+import type { FactName, Job, Plan } from "./job";
+import type { Settings } from "./policy/policy";
+import type { Secret } from "./secrets/secret";
+
+export type Level = "info" | "warning" | "error";
+
+export interface Delivery {
+  secrets: Secret[];
+  /** A Vault token that must outlive the guard, to be revoked when the job ends. */
+  keptToken?: string;
+}
+
+/** All that the pipeline needs from a CI system. */
+export interface Platform {
+  /** The facts that cost nothing to read. */
+  readJob(): Job;
+  /** Takes the host's settings, once they are read, and gives the job as they make it. */
+  configure?(settings: Settings): Job;
+  /** The facts that cost a large file or a request. */
+  readonly costlyFacts: readonly FactName[];
+  /** Adds the costly facts. `decisive` says that the verdict depends on them, and not only the tier. */
+  establish(job: Job, decisive: boolean, deadline: Deadline): Promise<Job>;
+  readPlan(): Promise<Plan>;
+  /** The platform's own OIDC token for this job. */
+  idToken(audience: string, deadline: Deadline): Promise<string>;
+  cancelled(): Promise<boolean>;
+  /** Writes one message to the job log. The lines may hold outside text. */
+  log(level: Level, lines: string[]): void;
+  /** Whether the platform adds masks of its own for a value's JSON and URI escapes. */
+  readonly derivesMasks: boolean;
+  mask(masks: string[]): void;
+  /** Does the part of a delivery that can be taken back, and returns the step that hands it to the job. */
+  stage(delivery: Delivery): () => void;
+  /** Takes back whatever `stage` or its step left. */
+  discard(): void;
+}

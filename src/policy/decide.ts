@@ -1,0 +1,109 @@
+import type { Fact, Job } from "../job";
+import type { Reference } from "../secrets/reference";
+import { FIELD_NAMES, FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
+import { compilePatterns } from "./pattern";
+import type { Policy, Rule, Rules } from "./policy";
+
+/** What a rule wants of one field, and what the job has. */
+export interface Comparison {
+  field: FieldName;
+  wanted: string[];
+  seen: Fact;
+  result: "match" | "mismatch" | "unknown";
+}
+
+export interface RuleResult {
+  rule: Rule;
+  matches: boolean;
+  comparisons: Comparison[];
+}
+
+export type Decision =
+  | { verdict: "allow"; by: RuleResult }
+  | { verdict: "deny"; by: RuleResult }
+  /** No rule matches. `closest` is always a rule for the job's own repository, since the job log may be public. */
+  | { verdict: "deny"; by?: undefined; closest?: RuleResult };
+
+const INTERNAL = ["internal"];
+const compiled = new WeakMap<string[], (...spellings: string[]) => boolean>();
+
+export function wantedBy(rule: Rule, field: FieldName): string[] | undefined {
+  return rule[field] ?? (field === "origin" && rule.kind === "allow" ? INTERNAL : undefined);
+}
+
+function test(field: FieldName, wanted: string[], seen: Fact, job: Job): Comparison["result"] {
+  if (seen === undefined) return "unknown";
+  if (seen === null) return "mismatch";
+  let matcher = compiled.get(wanted);
+  if (!matcher) compiled.set(wanted, (matcher = compilePatterns(wanted, FIELDS[field].fold)));
+  const ownWorkflow = field === "workflow" && !seen.includes("/") && job.repository;
+  const matches = ownWorkflow ? matcher(seen, `${ownWorkflow}/.github/workflows/${seen}`) : matcher(seen);
+  if (matches) return "match";
+  // An `allow` rule may ask for the origin `unknown` by name. To any other rule it is a fact not established.
+  return field === "origin" && seen === "unknown" ? "unknown" : "mismatch";
+}
+
+function holds(rule: Rule, { result }: Comparison): boolean {
+  return result === "match" || (result === "unknown" && rule.kind === "deny");
+}
+
+function compare(rule: Rule, field: FieldName, job: Job): Comparison | undefined {
+  const wanted = wantedBy(rule, field);
+  if (!wanted) return undefined;
+  const against = (seen: Fact): Comparison => ({
+    field,
+    wanted,
+    seen,
+    result: test(field, wanted, seen, job),
+  });
+  const first = against(job[field]);
+  // Whoever re-runs a job is an actor too. `allow` needs both and `deny` either, so the one who decides is shown.
+  const settled = holds(rule, first) === (rule.kind === "deny");
+  return field === "actor" && job.triggering_actor && !settled ? against(job.triggering_actor) : first;
+}
+
+function holdsOn(rule: Rule, fields: readonly FieldName[], job: Job): boolean {
+  return fields.every((field) => {
+    const comparison = compare(rule, field, job);
+    return !comparison || holds(rule, comparison);
+  });
+}
+
+export function evaluate(rule: Rule, job: Job): RuleResult {
+  const comparisons = FIELD_NAMES.flatMap((field) => compare(rule, field, job) ?? []);
+  return { rule, comparisons, matches: comparisons.every((each) => holds(rule, each)) };
+}
+
+export const failures = ({ rule, comparisons }: RuleResult): Comparison[] =>
+  comparisons.filter((each) => !holds(rule, each));
+
+function closestRule(rules: Rule[], job: Job): RuleResult | undefined {
+  // A rule for another workflow is further away than one for another ref or actor.
+  const gap = (result: RuleResult): number =>
+    failures(result).reduce((sum, { field }) => sum + (field === "workflow" ? 1.5 : 1), 0);
+  return rules
+    .filter((rule) => holdsOn(rule, REPOSITORY_FIELDS, job))
+    .map((rule) => evaluate(rule, job))
+    .sort((a, b) => gap(a) - gap(b))[0];
+}
+
+export function decide(policy: Rules, job: Job): Decision {
+  const matching = (rule: Rule): boolean => holdsOn(rule, FIELD_NAMES, job);
+  const rule = policy.deny.find(matching) ?? policy.allow.find(matching);
+  if (rule) return { verdict: rule.kind, by: evaluate(rule, job) };
+  return { verdict: "deny", closest: closestRule(policy.allow, job) };
+}
+
+/** Whether one of these facts, not read yet, could change the decision. */
+export function dependsOn(policy: Rules, job: Job, unread: readonly string[]): boolean {
+  const known = FIELD_NAMES.filter((field) => !unread.includes(field));
+  const open = FIELD_NAMES.filter((field) => unread.includes(field));
+  const isOpen = (rule: Rule): boolean => open.some((field) => wantedBy(rule, field));
+  const first = [...policy.deny, ...policy.allow].find((rule) => holdsOn(rule, known, job));
+  return first !== undefined && isOpen(first);
+}
+
+/** The secrets that an admitted job gets, by name. */
+export function secretsFor(policy: Policy, rule: Rule, job: Job): Record<string, Reference> {
+  return { ...(job.origin === "internal" && policy.secrets), ...rule.secrets };
+}

@@ -1,0 +1,101 @@
+import { wantedBy } from "./decide";
+import { FIELDS, type FieldName } from "./fields";
+import { compilePatterns } from "./pattern";
+import type { Policy, Rule } from "./policy";
+import type { Position, Problem } from "./problem";
+import { shadowedRules } from "./shadow";
+import { didYouMean } from "./validate";
+
+const EVENTS = [
+  ...[
+    "push",
+    "pull_request",
+    "pull_request_target",
+    "pull_request_review",
+    "pull_request_review_comment",
+    "merge_group",
+  ],
+  ...[
+    "workflow_dispatch",
+    "workflow_run",
+    "repository_dispatch",
+    "schedule",
+    "release",
+    "issue_comment",
+    "issues",
+    "deployment",
+  ],
+];
+
+function takes(rule: Rule, field: FieldName, value: string): boolean {
+  const wanted = wantedBy(rule, field);
+  return !wanted || compilePatterns(wanted, FIELDS[field].fold)(value);
+}
+
+export const givesSecrets = (rule: Rule): boolean =>
+  Boolean(rule.secrets ?? (rule.export_token || rule.export_aws));
+
+function risksOf(rule: Rule): (string | false | undefined)[] {
+  const outsiders = ["fork", "unknown"].filter((origin) => takes(rule, "origin", origin));
+  const gated = rule.environment ?? (rule.require?.approval || !takes(rule, "ref_protected", "false"));
+  const onlyPublic =
+    Object.values(rule.secrets ?? {}).every(({ path }) => path.includes("/public/")) &&
+    !rule.export_token &&
+    !rule.export_aws;
+  return [
+    givesSecrets(rule) &&
+      outsiders.length > 0 &&
+      `gives secrets to origin ${outsiders.join(" and ")}, where anyone can run code`,
+    !onlyPublic &&
+      !gated &&
+      takes(rule, "ref", "refs/heads/\0") &&
+      "gives secrets to every branch. Add a ref, ref_protected or an environment",
+    !rule.repository_id &&
+      !rule.repository_owner_id &&
+      takes(rule, "repository", "\0/\0") &&
+      "admits the repositories of every owner",
+    rule.workflow?.some((name) => /\.y(?:a)?ml$/.test(name)) === true &&
+      outsiders.includes("fork") &&
+      takes(rule, "event", "pull_request") &&
+      !rule.require &&
+      "trusts a workflow's name for forks, whose authors can rewrite that file. Add a script check or approval, or keep this to single-use runners",
+  ];
+}
+
+function eventSlips(rule: Rule): string[] {
+  const names = (rule.event ?? [])
+    .map((event) => event.replace(/^!/, ""))
+    .filter((event) => !/[*{]/.test(event) && !EVENTS.includes(event));
+  return names.flatMap((event) => {
+    const near =
+      !/^(?:deployment_status|web|api|pipeline|.*_event)$/.test(event) && didYouMean(event, EVENTS);
+    return near ? `names the event "${event}". ${near}` : [];
+  });
+}
+
+/** What is valid, but probably not meant. */
+export function lint(policy: Policy, top: Position): Problem[] {
+  const problems: Problem[] = [];
+  const warn = (rule: Rule, message: string): void =>
+    void problems.push({ ...rule.position(), message: `rule "${rule.name}" ${message}` });
+  if (policy.mode === "audit")
+    problems.push({
+      ...top,
+      message: policy.audit
+        ? "mode is audit, so no job is refused"
+        : "mode is audit with no audit.file, so no job is refused or recorded",
+    });
+  if (policy.allow.length === 0 && policy.mode !== "audit")
+    problems.push({ ...top, message: "there is no allow rule, so every job is refused" });
+  const names = new Set<string>();
+  for (const rule of [...policy.deny, ...policy.allow]) {
+    if (names.has(rule.name))
+      warn(rule, "has the name of an earlier rule, so the audit log cannot tell them apart");
+    names.add(rule.name);
+    for (const message of [...eventSlips(rule), ...(rule.kind === "allow" ? risksOf(rule) : [])])
+      if (message) warn(rule, message);
+  }
+  for (const [rule, first] of shadowedRules(policy))
+    warn(rule, `is shadowed: the ${first.kind} rule "${first.name}" takes all its jobs first`);
+  return problems;
+}

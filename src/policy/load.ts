@@ -1,0 +1,140 @@
+import { readdirSync, statSync } from "node:fs";
+import { dirname, isAbsolute, join, resolve } from "node:path";
+import * as v from "valibot";
+import { causeOf, Fault } from "../fault";
+import { readText, type Env } from "../files";
+import { dig, digList, digText, parseJson } from "../json";
+import { enforce, LIMITS } from "../limits";
+import { collision } from "../secrets/names";
+import type { Policy, Rule, Settings } from "./policy";
+import { PolicyFault, type Problem } from "./problem";
+import { includedDocument, policyDocument, type RuleDocument } from "./schema/document";
+import { settingEntries } from "./schema/settings";
+import { Source } from "./source";
+import { validate } from "./validate";
+
+export const DEFAULT_POLICY = "/etc/jobguard/policy.yaml";
+
+/** The policy that the hook reads. A relative path would lead into the job's workspace. */
+export function hostPolicyPath(env: Env): string {
+  const path = env.JOBGUARD_POLICY || DEFAULT_POLICY;
+  if (isAbsolute(path)) return path;
+  throw new Fault("policy", `JOBGUARD_POLICY must be an absolute path, without quotes, but is ${path}`);
+}
+
+/** A policy file that is well-formed YAML. Its rules are not read yet, since some may be in Vault. */
+export class PolicyFile {
+  private readonly source: Source;
+  private readonly folder: string;
+  private bytes = 0;
+
+  constructor(path: string) {
+    this.folder = dirname(resolve(path));
+    this.source = this.parse(path, readText(path, "the policy", "policy", LIMITS.policyBytes));
+  }
+
+  /** The settings that still hold when the rest is invalid: the mode, where to report, how to run, which key to delete. */
+  essentials(): Settings {
+    const { data } = this.source;
+    const { mode, contact, audit, gitlab } = settingEntries;
+    const lenient = v.object({
+      mode: v.fallback(mode, undefined),
+      contact: v.fallback(contact, undefined),
+      audit: v.fallback(audit, undefined),
+      gitlab: v.fallback(gitlab, undefined),
+    });
+    const auth = dig(data, "vault", "auth");
+    const consume_key = digText(auth, "consume_key")?.toLowerCase() === "true";
+    const settings = v.safeParse(lenient, data);
+    return {
+      ...(settings.success && settings.output),
+      folder: this.folder,
+      vault: { auth: { key: digText(auth, "key"), consume_key } },
+    };
+  }
+
+  /** The policy with its own rules only. */
+  validate(): Policy {
+    const document = validate(policyDocument, this.source);
+    const policy: Policy = { ...document, folder: this.folder, deny: [], allow: [], tests: [] };
+    addRules(policy, document, this.source, "");
+    return policy;
+  }
+
+  /** Adds the included rules, in order. `fromVault` gives a document's text, or nothing to leave it out. */
+  async include(policy: Policy, fromVault: (place: string) => Promise<string | undefined>): Promise<void> {
+    const problems: Problem[] = [];
+    const add = (name: string, text: string): void => {
+      try {
+        const source = this.parse(name, text);
+        addRules(policy, validate(includedDocument, source), source, ` of ${name.split(/[\\/]/).at(-1)}`);
+      } catch (error) {
+        if (!(error instanceof PolicyFault)) throw error;
+        problems.push(...error.problems);
+      }
+    };
+    for (const entry of policy.include ?? []) {
+      if (typeof entry === "string") {
+        for (const path of filesAt(resolve(this.folder, entry))) {
+          add(path, readText(path, "the included file", "policy", LIMITS.policyBytes));
+        }
+      } else {
+        const text = await fromVault(entry.vault);
+        if (text !== undefined) add(entry.vault, text);
+      }
+    }
+    if (problems.length > 0) throw new PolicyFault(problems);
+  }
+
+  private parse(name: string, text: string): Source {
+    enforce(LIMITS.policyBytes, (this.bytes += Buffer.byteLength(text)), name);
+    enforce(LIMITS.rules, atLeastRules(text), name);
+    return new Source(name, text);
+  }
+}
+
+/** Parsing takes a hundred times a file's size in memory, so one that plainly has too many rules is not parsed. */
+function atLeastRules(text: string): number {
+  if (text.length < 10 * LIMITS.rules.max) return 0;
+  const json = parseJson(text);
+  if (json) return digList(json, "allow").length + digList(json, "deny").length;
+  const sections = text.split(/^(?=\w)/m).filter((section) => /^(?:allow|deny):/.test(section));
+  return sections.reduce(
+    (sum, section) => sum + section.split(/\n *- /.exec(section)?.[0] ?? "\0").length - 1,
+    0,
+  );
+}
+
+function filesAt(path: string): string[] {
+  try {
+    if (!statSync(path).isDirectory()) return [path];
+    // Hidden entries are editors' swap files, or the inner workings of a mounted ConfigMap.
+    const names = readdirSync(path).filter((name) => /^[^.].*\.(?:ya?ml|json)$/i.test(name));
+    return names.sort().map((name) => join(path, name));
+  } catch (error) {
+    throw new Fault("policy", `cannot read the include ${path}: ${causeOf(error)}`);
+  }
+}
+
+function addRules(policy: Policy, document: RuleDocument, source: Source, suffix: string): void {
+  const problems: Problem[] = [];
+  const shared = Object.keys(policy.secrets ?? {});
+  const clash = (names: string[], path: (string | number)[]): void => {
+    const message = collision(names);
+    if (message) problems.push({ ...source.locate(path), message });
+  };
+  if (!suffix) clash(shared, ["secrets"]);
+  for (const kind of ["deny", "allow"] as const) {
+    for (const [index, entry] of (document[kind] ?? []).entries()) {
+      const name = entry.name ?? `${kind} ${index + 1}${suffix}`;
+      const rule: Rule = Object.assign(entry, { kind, name, position: () => source.locate([kind, index]) });
+      if (rule.secrets) clash([...shared, ...Object.keys(rule.secrets)], [kind, index, "secrets"]);
+      policy[kind].push(rule);
+    }
+  }
+  for (const [index, test] of (document.tests ?? []).entries()) {
+    policy.tests.push({ ...test, position: () => source.locate(["tests", index]) });
+  }
+  enforce(LIMITS.rules, policy.deny.length + policy.allow.length, "the policy");
+  if (problems.length > 0) throw new PolicyFault(problems);
+}

@@ -1,0 +1,92 @@
+import { escape, Minimatch } from "minimatch";
+import { enforce, LIMITS } from "../limits";
+
+// A pair of braces with a comma and no brace inside. Any other brace is itself.
+const CHOICE = /\{([^{},]*,[^{}]*)\}/;
+// `**` that shares its segment with something else. minimatch would read it as `*`.
+const INNER_GLOBSTAR = /(?<=[^/])\*\*|\*\*(?=[^/])/;
+
+function expand(pattern: string, find: RegExp, choices: (found: RegExpExecArray) => string[]): string[] {
+  const done = new Set<string>();
+  const pending = [pattern];
+  for (let made = 1, next = pending.pop(); next !== undefined; next = pending.pop()) {
+    const found = find.exec(next);
+    if (!found) {
+      done.add(next);
+      continue;
+    }
+    const [before, after] = [next.slice(0, found.index), next.slice(found.index + found[0].length)];
+    const options = choices(found);
+    enforce(LIMITS.expansions, (made += options.length - 1), "the pattern");
+    pending.push(...options.reverse().map((option) => before + option + after));
+  }
+  return [...done];
+}
+
+/** The patterns that `{a,b}` stands for. Unlike a shell's braces, these know no ranges, `$` or escapes. */
+export function expandBraces(pattern: string): string[] {
+  return pattern.includes("{") ? expand(pattern, CHOICE, (found) => (found[1] ?? "").split(",")) : [pattern];
+}
+
+/** The pattern as brace-free alternatives in which `**` is always a whole segment. */
+export function alternatives(pattern: string): string[] {
+  const plain = expandBraces(pattern);
+  if (!pattern.includes("*")) return plain;
+  const all = plain.flatMap((each) =>
+    expand(each.replace(/\*{3,}/g, "**"), INNER_GLOBSTAR, () => ["*", "*/**/*"]),
+  );
+  enforce(LIMITS.expansions, all.length, "the pattern");
+  return all;
+}
+
+// Values are not paths. A mark before each segment keeps minimatch from giving "", "." and ".." a meaning.
+const markValue = (value: string): string => `_${value.replaceAll("/", "/_")}`;
+const markSegment = (segment: string): string =>
+  segment === "**"
+    ? segment
+    : `_${segment
+        .split("*")
+        .map((part) => escape(part))
+        .join("*")}`;
+
+const OPTIONS = { nobrace: true, noext: true, nonegate: true, nocomment: true, platform: "linux" } as const;
+
+export type Fold = (text: string) => string;
+export type Matcher = (value: string) => boolean;
+
+function compileGlob(glob: string): Matcher {
+  const star = glob.indexOf("*");
+  if (star < 0) return (value) => value === glob;
+  const prefix = glob.slice(0, star);
+  let compiled: Minimatch | undefined;
+  // Most rules are about other repositories, and their prefix says so without compiling anything.
+  return (value) =>
+    value.startsWith(prefix) &&
+    (compiled ??= new Minimatch(glob.split("/").map(markSegment).join("/"), OPTIONS)).match(markValue(value));
+}
+
+/** Tests the spellings of one value: some spelling must match a pattern, and none a `!pattern`. */
+export function compilePatterns(patterns: string[], fold: Fold): (...spellings: string[]) => boolean {
+  const wanted: Matcher[] = [];
+  const unwanted: Matcher[] = [];
+  for (const pattern of patterns) {
+    const negated = pattern.startsWith("!");
+    for (const glob of expandBraces(negated ? pattern.slice(1) : pattern)) {
+      (negated ? unwanted : wanted).push(...alternatives(fold(glob)).map(compileGlob));
+    }
+  }
+  return (...spellings) => {
+    const values = spellings.map(fold);
+    const hits = (matcher: Matcher): boolean => values.some(matcher);
+    return wanted.some(hits) && !unwanted.some(hits);
+  };
+}
+
+/** Patterns have no escape, so a character with a meaning becomes `*`. */
+export const nearestPattern = (value: string): string => value.replace(/(?:[*{}]|^!|^\s+|\s+$)+/g, "*");
+
+export const exact: Fold = (text) => text;
+export const anyCase: Fold = (text) => text.toLowerCase();
+/** Ignores the case of a leading `owner/repo` only. */
+export const anyRepositoryCase: Fold = (text) =>
+  text.replace(/^[^/]*\/[^/@]*/, (start) => start.replace(/^(?:(?!\*\*).)*/, anyCase));

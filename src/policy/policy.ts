@@ -1,0 +1,27 @@
+import type { Position } from "./problem";
+import type { RuleEntry, TestEntry } from "./schema/rules";
+import type { SettingEntries } from "./schema/settings";
+
+/** What only the host's own policy file can say. */
+export interface Settings extends SettingEntries {
+  /** The folder that relative paths start from. */
+  folder: string;
+}
+
+export interface Rule extends RuleEntry {
+  kind: "deny" | "allow";
+  name: string;
+  position(): Position;
+}
+
+export interface Test extends TestEntry {
+  position(): Position;
+}
+
+export interface Rules {
+  deny: Rule[];
+  allow: Rule[];
+  tests: Test[];
+}
+
+export interface Policy extends Settings, Rules {}

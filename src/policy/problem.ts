@@ -1,0 +1,26 @@
+import { Fault } from "../fault";
+import { count } from "../text";
+
+export interface Position {
+  file: string;
+  line: number;
+  column: number;
+}
+
+export interface Problem extends Position {
+  message: string;
+}
+
+export const showProblem = ({ file, line, column, message }: Problem): string =>
+  `${file}:${line}:${column}: ${message}`;
+
+/** Every error in a policy at once. */
+export class PolicyFault extends Fault {
+  constructor(readonly problems: Problem[]) {
+    super(
+      "policy",
+      `the policy has ${count(problems.length, "error")}`,
+      "Run `jobguard check` on the runner.",
+    );
+  }
+}

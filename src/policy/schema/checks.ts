@@ -1,0 +1,82 @@
+import * as v from "valibot";
+import { described, flag, mapping, oneOrMore, patterns, refine, scalar, text } from "./basics";
+
+export const WEEKDAYS = ["sun", "mon", "tue", "wed", "thu", "fri", "sat"];
+
+const otherwise = described(
+  "What a failure does. The default is deny.",
+  v.picklist(["deny", "approve", "warn"]),
+);
+
+function dayMistake(day: string): string | undefined {
+  const inYear = /^\d\d-\d\d$/.test(day) && new Date(`2024-${day}`).toJSON()?.slice(5, 10) === day;
+  if (inYear || WEEKDAYS.includes(day) || /^(?:0?[1-9]|[12]\d|3[01]|last)$/.test(day)) return undefined;
+  return `"${day}" is not a day. Write mon to sun, a day of the month (1 to 31, last), or a month and day (12-24)`;
+}
+
+// Asking Intl loads its data, which takes longer than the rest of the hook. `jobguard check` and the window
+// check itself ask; here only the shape is tested.
+const zone = v.pipe(
+  text,
+  v.regex(/^[A-Za-z][\w+/-]*$/, "must be a time zone's name, such as Europe/Zurich or UTC"),
+);
+const time = v.pipe(
+  text,
+  v.regex(/^(?:(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?|24:00)$/, "must be a time such as 09:00"),
+);
+
+const window = v.pipe(
+  mapping({
+    days: v.optional(
+      oneOrMore(
+        v.pipe(
+          scalar,
+          v.transform((day) => day.toLowerCase()),
+          refine(dayMistake),
+        ),
+      ),
+    ),
+    from: v.optional(time),
+    to: v.optional(time),
+    zone,
+    otherwise,
+  }),
+  refine(({ days, from, to }) => {
+    if (!days && !from && !to) return "needs days, or from and to";
+    return secondsOf(from ?? "0:00") === secondsOf(to ?? "24:00")
+      ? "starts when it ends. For whole days, leave out from and to"
+      : undefined;
+  }),
+);
+
+export function secondsOf(time: string): number {
+  const [hours = 0, minutes = 0, seconds = 0] = time.split(":").map(Number);
+  return hours * 3600 + minutes * 60 + seconds;
+}
+
+const digest = v.pipe(
+  text,
+  v.regex(/^(?:[^@\s]+@)?sha256:[0-9a-f]{64}$/, "must be NAME@sha256: and 64 hex digits"),
+);
+const hash = v.pipe(text, v.regex(/^sha256:v1:[0-9a-f]{64}$/, "must be a hash as `jobguard hash` prints it"));
+
+export const requirements = mapping({
+  image: described(
+    "Every image is pinned by a listed digest.",
+    mapping({ digests: oneOrMore(digest), otherwise }),
+  ),
+  script: described(
+    "What the job executes has a listed hash.",
+    mapping({ hashes: oneOrMore(hash), otherwise }),
+  ),
+  actions: described(
+    "Only listed actions are used.",
+    mapping({ allow: patterns(), pinned: v.optional(flag), otherwise }),
+  ),
+  window: described("The job starts inside one of these windows.", oneOrMore(window)),
+  approval: described("Always ask a person.", flag),
+});
+
+export type Requirements = v.InferOutput<typeof requirements>;
+export type Window = v.InferOutput<typeof window>;
+export type Otherwise = NonNullable<Window["otherwise"]>;

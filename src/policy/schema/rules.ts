@@ -1,0 +1,88 @@
+import * as v from "valibot";
+import { FIELD_NAMES, FIELDS, REPOSITORY_FIELDS, type FieldName } from "../fields";
+import {
+  described,
+  either,
+  flag,
+  list,
+  mapping,
+  oneOrMore,
+  patterns,
+  refine,
+  scalar,
+  text,
+  type Schema,
+} from "./basics";
+import { requirements } from "./checks";
+import { secrets } from "./secrets";
+
+function perField<T>(
+  make: (field: FieldName) => Schema<T>,
+): Record<FieldName, v.OptionalSchema<Schema<T>, undefined>> {
+  const entries = FIELD_NAMES.map((field) => [field, v.optional(make(field))]);
+  return Object.fromEntries(entries) as ReturnType<typeof perField<T>>;
+}
+
+const matching = { name: v.optional(scalar), ...perField((field) => patterns(FIELDS[field].mistake)) };
+
+const denyRule = v.pipe(
+  mapping(matching),
+  refine((rule) =>
+    FIELD_NAMES.some((field) => rule[field])
+      ? undefined
+      : 'has no field. To refuse every job, write repository: "**"',
+  ),
+);
+
+const allowRule = v.pipe(
+  mapping({
+    ...matching,
+    secrets: described("Variables for the jobs that this rule admits.", secrets),
+    require: described("Checks that a job must pass.", requirements),
+    role: described("The Vault role to log in as. The default is the job's tier.", scalar),
+    export_token: described("Give the job its Vault token, as VAULT_TOKEN.", flag),
+    export_aws: described("Give the job the AWS role's credentials.", flag),
+    run_key: described("Give the job its run's key for `jobguard seal`.", flag),
+  }),
+  refine((rule) =>
+    REPOSITORY_FIELDS.some((field) => rule[field])
+      ? undefined
+      : `names no repository or owner. Add one of ${REPOSITORY_FIELDS.join(", ")}`,
+  ),
+);
+
+const factOf = (field: FieldName): Schema<string> =>
+  v.pipe(
+    scalar,
+    refine((value) => {
+      const found = FIELDS[field].mistake?.(value);
+      return found && `"${value}" ${found}`;
+    }),
+  );
+
+export const exampleJob = mapping({ ...perField(factOf), triggering_actor: v.optional(scalar) });
+
+const test = mapping({
+  name: v.optional(scalar),
+  job: exampleJob,
+  expect: v.picklist(["allow", "deny"]),
+  rule: described("The rule that must decide.", scalar),
+  secrets: described(
+    "Exactly the secrets that the job must get.",
+    either(oneOrMore(text), v.array(text), Array.isArray),
+  ),
+});
+
+export const ruleEntries = {
+  version: v.pipe(
+    v.union([v.literal("1"), v.literal(1)], "must be 1, the only policy format that this jobguard knows"),
+    v.description("The policy format."),
+  ),
+  deny: described("A matching rule refuses the job.", list(denyRule)),
+  allow: described("The first matching rule decides.", list(allowRule)),
+  tests: described("Run by `jobguard check`, ignored by the hook.", list(test)),
+};
+
+export type ExampleJob = v.InferOutput<typeof exampleJob>;
+export type RuleEntry = v.InferOutput<typeof allowRule>;
+export type TestEntry = v.InferOutput<typeof test>;

@@ -1,0 +1,80 @@
+import * as v from "valibot";
+import { nameMistake } from "../../secrets/names";
+import { pathMistake, templateMistake } from "../../secrets/path";
+import { splitKey, STORES, type Reference } from "../../secrets/reference";
+import {
+  described,
+  dictionary,
+  flag,
+  mapping,
+  oneOrMore,
+  refine,
+  scalar,
+  text,
+  textOr,
+  type Schema,
+} from "./basics";
+
+const template = v.pipe(scalar, refine(templateMistake));
+
+const longEntries = {
+  vault: described("A Vault path, as for `vault kv get`.", text),
+  aws: described("The name or ARN of a secret in AWS Secrets Manager.", text),
+  azure: described("The name of a secret in Azure Key Vault.", text),
+  key: described("The key inside the secret. Without it, the whole secret.", scalar),
+  version: described("The version to read. The default is the latest.", scalar),
+  decode: v.optional(v.picklist(["base64", "base64url", "hex"])),
+  as: described("`file` delivers the path of a file that holds the value.", v.picklist(["variable", "file"])),
+  optional: described("Leave the variable unset if the secret or key does not exist.", flag),
+  mask: v.optional(flag),
+  post: described(
+    "Send these fields in a POST, for engines such as PKI.",
+    dictionary(text, oneOrMore(template)),
+  ),
+};
+
+const long = v.pipe(
+  mapping(longEntries),
+  refine((entry) => {
+    const named = STORES.filter((store) => entry[store] !== undefined);
+    if (named.length !== 1) return `must name exactly one of ${STORES.join(", ")}`;
+    if (entry.key !== undefined && named.some((store) => entry[store]?.includes("#")))
+      return "has both #key and key:";
+    if (entry.post && (!entry.vault || entry.version))
+      return "has post:, which needs vault: and takes no version";
+    return entry.vault && !/^[1-9]\d*$/.test(entry.version ?? "1")
+      ? "has a version that is not a whole number"
+      : undefined;
+  }),
+  v.transform(({ vault, aws, azure, key, ...rest }): Reference => {
+    const place = splitKey(vault ?? aws ?? azure ?? "");
+    return {
+      ...rest,
+      store: vault ? "vault" : aws ? "aws" : "azure",
+      path: place.path,
+      key: key ?? place.key,
+    };
+  }),
+);
+
+const short = v.pipe(
+  text,
+  v.transform((value): Reference => ({ store: "vault", ...splitKey(value), short: true })),
+);
+
+export const reference: Schema<Reference> = v.pipe(
+  textOr(short, long),
+  refine((found) => (found.key === "" ? "has nothing after its #" : pathMistake(found.store, found.path))),
+);
+
+export const secrets = v.pipe(
+  dictionary(v.pipe(v.string(), refine(nameMistake)), reference),
+  refine((all) => {
+    for (const [name, { key, short }] of Object.entries(all)) {
+      if (name.endsWith("*") && key) return `${name} takes every key, so its path can have no #key`;
+      if (!name.endsWith("*") && short && !key)
+        return `${name} names no key. Write path#key, with no space before the #`;
+    }
+    return undefined;
+  }),
+);

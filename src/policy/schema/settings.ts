@@ -1,0 +1,184 @@
+import * as v from "valibot";
+import { pathMistake } from "../../secrets/path";
+import {
+  described,
+  dictionary,
+  duration,
+  flag,
+  mapping,
+  oneOrMore,
+  refine,
+  scalar,
+  text,
+  textOr,
+  url,
+} from "./basics";
+import { secrets } from "./secrets";
+
+const mount = v.pipe(
+  text,
+  v.transform((path) => path.replace(/\/$/, "")),
+  refine((path) =>
+    /^[\w-][\w.-]*(?:\/[\w-][\w.-]*)*$/.test(path) ? undefined : "must be a mount's path, such as secret",
+  ),
+);
+
+const vaultPlace = v.pipe(
+  text,
+  refine((place) => pathMistake("vault", place.split("#")[0] ?? "")),
+);
+
+const oneSource = refine<object>((source) =>
+  Object.keys(source).length === 1 ? undefined : "must name exactly one source",
+);
+const localEntries = { file: v.optional(text), env: v.optional(text) };
+
+/** A value that the policy holds itself, or points to. */
+const localValue = textOr(scalar, v.pipe(mapping(localEntries), oneSource as v.RawCheckAction<LocalSource>));
+const value = textOr(
+  scalar,
+  v.pipe(mapping({ ...localEntries, vault: v.optional(vaultPlace) }), oneSource as v.RawCheckAction<Source>),
+);
+
+interface LocalSource {
+  file?: string;
+  env?: string;
+}
+interface Source extends LocalSource {
+  vault?: string;
+}
+export type Value = string | Source;
+
+const auth = v.pipe(
+  mapping({
+    method: v.optional(v.picklist(["runner-key", "oidc", "kubernetes", "approle", "token"])),
+    key: described("The file with the runner key, or with the other methods' token or secret id.", text),
+    consume_key: described("Delete that file before any step runs, whatever the verdict.", flag),
+    mount: v.optional(mount),
+    role: v.optional(scalar),
+    role_id: v.optional(scalar),
+    audience: v.optional(text),
+  }),
+  refine(({ method = "runner-key", role_id, key, consume_key }) => {
+    if ((method === "approle") !== (role_id !== undefined))
+      return "needs role_id with method approle, and only then";
+    if (method === "approle" && !key) return "needs key:, the file that holds the secret id";
+    return consume_key && !key && method !== "runner-key" ? "has consume_key but no key" : undefined;
+  }),
+);
+
+const vault = mapping({
+  address: described("One URL or several. The default is VAULT_ADDR.", oneOrMore(url)),
+  allow_http: described("Allow plain HTTP to a host other than this one.", flag),
+  ca_cert: v.optional(text),
+  client_cert: v.optional(text),
+  client_key: v.optional(text),
+  tls_server_name: v.optional(text),
+  namespace: v.optional(scalar),
+  headers: v.optional(
+    dictionary(v.pipe(v.string(), v.regex(/^[\w-]+$/, "is not a header's name")), localValue),
+  ),
+  kv: described(
+    "The KV version of each mount, to save asking Vault.",
+    dictionary(v.string(), v.pipe(scalar, v.picklist(["1", "2"]))),
+  ),
+  mount: described("The KV v2 mount for approvals and run keys. The default is secret.", mount),
+  lease: described(
+    "How long leases and exported tokens live if nothing revokes them. The default is 6h.",
+    duration,
+  ),
+  auth: v.optional(auth),
+});
+
+export const CHAT_EVENTS = ["refusal", "approval", "admission"] as const;
+
+const chat = v.pipe(
+  mapping({
+    mattermost: described("The site's URL.", url),
+    slack: described("An incoming webhook's URL.", value),
+    webhook: described("A URL that takes JSON.", value),
+    channel: described("Mattermost's channel id.", scalar),
+    token: v.optional(value),
+    on: described("The default is refusal and approval.", oneOrMore(v.picklist(CHAT_EVENTS))),
+  }),
+  refine(({ mattermost, slack, webhook, channel, token }) => {
+    if ([mattermost, slack, webhook].filter(Boolean).length !== 1)
+      return "must name one of mattermost, slack, webhook";
+    return mattermost && !(channel && token) ? "needs channel and token for Mattermost" : undefined;
+  }),
+);
+
+const gitlab = v.pipe(
+  mapping({
+    executor: v.picklist(["shell", "docker", "podman"]),
+    user: described("The user that runs the job's scripts.", scalar),
+    url: described("GitLab's own URL, for the facts that only its API has.", url),
+    image: described("The image for a job that names none.", text),
+    helper_image: described("The image with git and gitlab-runner, for sources, caches and artifacts.", text),
+    builds_dir: v.optional(text),
+    cache_dir: v.optional(text),
+    id_token: described("The variable that holds the job's ID token. The default is VAULT_ID_TOKEN.", text),
+  }),
+  refine(({ executor, user }) =>
+    executor === "shell" && !user ? "needs user: with executor shell" : undefined,
+  ),
+);
+
+export const settingEntries = {
+  mode: described(
+    "audit lets refused jobs run, with a warning and no secrets.",
+    v.picklist(["enforce", "audit"]),
+  ),
+  pool: described(
+    "The runners that share a key and a scope of secrets.",
+    v.pipe(
+      scalar,
+      refine((name) =>
+        /^[\w-][\w.-]*$/.test(name) ? undefined : "may hold letters, digits, _, - and . only",
+      ),
+    ),
+  ),
+  contact: described("Shown with every refusal.", text),
+  timeout: described("For the whole hook, apart from waiting for approval. The default is 30s.", duration),
+  vault: v.optional(vault),
+  aws: v.optional(
+    mapping({
+      region: v.optional(text),
+      role_arn: v.optional(text),
+      token_file: v.optional(text),
+      audience: v.optional(text),
+      endpoint: v.optional(url),
+      sts_endpoint: v.optional(url),
+      duration: v.optional(duration),
+    }),
+  ),
+  azure: v.optional(
+    mapping({
+      vault_url: v.optional(url),
+      tenant_id: v.optional(text),
+      client_id: v.optional(text),
+      token_file: v.optional(text),
+      audience: v.optional(text),
+      authority: v.optional(url),
+      scope: v.optional(text),
+    }),
+  ),
+  gitlab: v.optional(gitlab),
+  audit: v.optional(mapping({ file: text })),
+  approval: v.optional(
+    mapping({
+      timeout: described("How long a job waits. The default is 10m.", duration),
+      link: described("A link to a code, with {mount}, {path} or {encoded_path}.", text),
+    }),
+  ),
+  chat: v.optional(oneOrMore(chat)),
+  include: described(
+    "More rules: files, folders, or documents in Vault.",
+    oneOrMore(textOr(text, mapping({ vault: vaultPlace }))),
+  ),
+  secrets: described("Variables for every admitted job of origin internal.", secrets),
+};
+
+export type SettingEntries = v.InferOutput<v.ObjectSchema<typeof settingEntries, undefined>>;
+export type VaultSettings = v.InferOutput<typeof vault>;
+export type ChatSettings = v.InferOutput<typeof chat>;

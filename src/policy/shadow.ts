@@ -1,0 +1,52 @@
+import { wantedBy } from "./decide";
+import { FIELD_NAMES, FIELDS, type FieldName } from "./fields";
+import { alternatives, compilePatterns } from "./pattern";
+import type { Rule, Rules } from "./policy";
+
+const globsOf = (patterns: string[]): string[] =>
+  patterns.filter((each) => !each.startsWith("!")).flatMap(alternatives);
+
+/** Whether `wide` surely takes every value that `narrow` does. In doubt it does not. */
+function coversField(field: FieldName, wide: string[], narrow: string[] | undefined): boolean {
+  if (!narrow) return false;
+  if (wide.join("\n") === narrow.join("\n")) return true;
+  const takes = compilePatterns(wide, FIELDS[field].fold);
+  const subtracts = wide.some((each) => each.startsWith("!"));
+  // Only a wildcard can match a NUL, so a value with one stands for every value that the glob has there.
+  const samples = (glob: string): string[] =>
+    ["\0", "\0/\0/\0/\0/\0/\0/\0/\0"].map((deep) => glob.replaceAll("**", deep).replaceAll("*", "\0"));
+  return globsOf(narrow).every(
+    (glob) => !(subtracts && glob.includes("*")) && samples(glob).every((sample) => takes(sample)),
+  );
+}
+
+function covers(wide: Rule, narrow: Rule): boolean {
+  return FIELD_NAMES.every((field) => {
+    const wanted = wantedBy(wide, field);
+    return !wanted || coversField(field, wanted, wantedBy(narrow, field));
+  });
+}
+
+/** Each `allow` rule that can never decide, with the rule that always comes first. */
+export function shadowedRules({ deny, allow }: Rules): [Rule, Rule][] {
+  // Rules are filed by the fixed start of their repository, so that a large policy is not compared pair by pair.
+  const byStart = new Map<string, Rule[]>();
+  const startsOf = (rule: Rule): string[] =>
+    (rule.repository
+      ? globsOf(rule.repository)
+      : [rule.repository_id?.[0]?.replace(/^[\d]*/, "#$&").replace(/\W*[{!].*/, "") ?? ""]
+    ).map((glob) => glob.toLowerCase().split("*")[0] ?? "");
+  const found: [Rule, Rule][] = [];
+  for (const rule of [...deny, ...allow]) {
+    const starts = startsOf(rule);
+    const [start = ""] = starts;
+    const earlier = Array.from(
+      { length: start.length + 1 },
+      (_, length) => byStart.get(start.slice(0, length)) ?? [],
+    ).flat();
+    const first = rule.kind === "allow" && earlier.find((other) => covers(other, rule));
+    if (first) found.push([rule, first]);
+    for (const each of new Set(starts)) byStart.set(each, [...(byStart.get(each) ?? []), rule]);
+  }
+  return found;
+}

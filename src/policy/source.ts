@@ -1,0 +1,120 @@
+import {
+  isAlias,
+  isCollection,
+  isMap,
+  isNode,
+  isScalar,
+  LineCounter,
+  parseDocument,
+  visit,
+  type Document,
+} from "yaml";
+import { Fault } from "../fault";
+import { enforce, LIMITS } from "../limits";
+import { PolicyFault, type Position, type Problem } from "./problem";
+
+export type Path = readonly (string | number)[];
+
+const QUOTE_IT = "Put the value in quotes";
+
+const HINTS: Record<string, string> = {
+  DUPLICATE_KEY: "this key is already set above. Remove one, or join their values in a list",
+  TAB_AS_INDENT: "a tab indents this line. YAML needs spaces",
+  MULTIPLE_DOCS: "a second document starts here. Remove the ---, or use include:",
+};
+
+/** A YAML document as plain data, with the way back from a path in the data to its line. */
+export class Source {
+  readonly data: unknown;
+  private readonly lines = new LineCounter();
+  private readonly document: Document.Parsed;
+
+  constructor(
+    readonly file: string,
+    text: string,
+  ) {
+    const source = text.replace(/^\ufeff/, "").replace(/\r\n?/g, "\n");
+    this.document = parseDocument(source, {
+      schema: "failsafe",
+      merge: true,
+      stringKeys: true,
+      prettyErrors: false,
+      lineCounter: this.lines,
+    });
+    const problems = this.syntaxProblems(source);
+    if (problems.length > 0) throw new PolicyFault(problems);
+    try {
+      this.data = this.document.toJS({ maxAliasCount: LIMITS.policyValues.max });
+    } catch (error) {
+      const message = error instanceof Error ? error.message : "";
+      if (message.includes("alias count")) enforce(LIMITS.policyValues, Infinity, file);
+      throw new PolicyFault([{ ...this.at(0), message }]);
+    }
+    if (source.includes("&")) this.boundAliases();
+  }
+
+  /** Where the path leads, or the nearest place before it that exists. */
+  locate(path: Path, part: "key" | "value" = "value"): Position {
+    let node: unknown = this.document.contents;
+    let offset = 0;
+    for (const [index, step] of path.entries()) {
+      if (isAlias(node)) node = node.resolve(this.document);
+      if (!isCollection(node)) break;
+      const key = isMap(node)
+        ? node.items.find((pair) => isScalar(pair.key) && pair.key.value === step)?.key
+        : undefined;
+      node = node.get(step, true);
+      const shown = key && (!isScalar(node) || (part === "key" && index === path.length - 1)) ? key : node;
+      if (isNode(shown)) offset = shown.range?.[0] ?? offset;
+    }
+    return this.at(offset);
+  }
+
+  private at(offset: number): Position {
+    const { line, col } = this.lines.linePos(offset);
+    return { file: this.file, line: Math.max(line, 1), column: col || 1 };
+  }
+
+  private syntaxProblems(source: string): Problem[] {
+    const byLine = new Map<number, Problem>();
+    const add = (offset: number, message: string): void => {
+      const position = this.at(offset);
+      if (!byLine.has(position.line)) byLine.set(position.line, { ...position, message });
+    };
+    // An unquoted `!x` or `*x` is valid YAML that means something else, so the parser may not object.
+    if (/[\s[,][!*]/.test(source)) {
+      const anchors = new Set<string>();
+      visit(this.document, {
+        Node(_, node) {
+          const offset = node.range?.[0] ?? 0;
+          if (node.anchor) anchors.add(node.anchor);
+          if (isAlias(node) && !anchors.has(node.source))
+            add(offset, `an unquoted * starts a YAML alias. ${QUOTE_IT}`);
+          if (node.tag && !/^tag:yaml.org,2002:(?:str|merge)$/.test(node.tag)) {
+            add(source.lastIndexOf("!", offset), `an unquoted ! starts a YAML tag. ${QUOTE_IT}`);
+          }
+        },
+      });
+    }
+    for (const { code, message, pos } of this.document.errors.slice(0, 100)) {
+      const line = source.slice(source.lastIndexOf("\n", pos[0] - 1) + 1).split("\n", 1)[0] ?? "";
+      const cause = /^ *\t/.test(line) ? "TAB_AS_INDENT" : code;
+      const nested = /\[.*[\w/$][{[]/.test(line)
+        ? `a { or [ ends a value inside a [list]. ${QUOTE_IT}`
+        : undefined;
+      add(pos[0], HINTS[cause] ?? nested ?? `not valid YAML: ${message.split(/: ["']|\n/)[0]}`);
+    }
+    return [...byLine.values()].sort((a, b) => a.line - b.line);
+  }
+
+  /** Aliases share their data, so a small file can stand for a huge or endless one. */
+  private boundAliases(): void {
+    let seen = 0;
+    const walk = (value: unknown, depth: number): void => {
+      enforce(LIMITS.policyValues, ++seen, this.file);
+      if (depth > 32) throw new Fault("policy", `${this.file} has an alias that contains itself`);
+      if (typeof value === "object" && value) for (const item of Object.values(value)) walk(item, depth + 1);
+    };
+    walk(this.data, 0);
+  }
+}

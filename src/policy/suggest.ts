@@ -1,0 +1,121 @@
+import { Document, isMap, isSeq, visit } from "yaml";
+import type { Fact, Job } from "../job";
+import { FIELDS, type FieldName } from "./fields";
+import { compilePatterns, nearestPattern } from "./pattern";
+
+/** More names than this under one folder of refs become a pattern. */
+const FEW = 3;
+
+interface Group {
+  repository: string[];
+  workflow?: string[];
+  ref?: string[];
+  origin: string;
+  refused: boolean;
+}
+
+/** A value that no rule can name is dropped. */
+function patternFor(field: FieldName, value: Fact): string | undefined {
+  const { mistake, fold } = FIELDS[field];
+  const pattern = value && nearestPattern(value);
+  return pattern && !mistake?.(pattern) && (pattern === value || compilePatterns([pattern], fold)(value))
+    ? pattern
+    : undefined;
+}
+
+function addRef(refs: string[], ref: string): string[] {
+  const fleeting = /^refs\/(?:pull|merge-requests|heads\/gh-readonly-queue|heads\/dependabot)\//.exec(
+    ref,
+  )?.[0];
+  const folder = /^refs\/[^/]+\//.exec(ref)?.[0] ?? "";
+  const wanted = fleeting ? `${fleeting}**` : ref;
+  if (refs.includes(wanted) || refs.includes(`${folder}**`)) return refs;
+  const crowded = refs.filter((each) => each.startsWith(folder)).length >= FEW;
+  return (
+    crowded ? [...refs.filter((each) => !each.startsWith(folder)), `${folder}**`] : [...refs, wanted]
+  ).sort();
+}
+
+/** Joins the groups that differ only in one field. */
+function join(groups: Group[], field: "workflow" | "repository"): Group[] {
+  const joined = new Map<string, Group>();
+  for (const group of groups) {
+    const key = JSON.stringify({ ...group, [field]: group[field] === undefined });
+    const first = joined.get(key);
+    if (first) first[field]?.push(...(group[field] ?? []));
+    else joined.set(key, group);
+  }
+  return [...joined.values()];
+}
+
+/** Gathers jobs, in memory that grows with the number of workflows and not of jobs. */
+export class Suggestion {
+  private readonly groups = new Map<string, Group | undefined>();
+
+  /** Says whether a rule can name the job. */
+  add(job: Job, refused: boolean): boolean {
+    const key = `${job.repository}\n${job.workflow}\n${job.origin}\n${refused}`;
+    if (!this.groups.has(key)) {
+      const [repository, workflow] = [
+        patternFor("repository", job.repository),
+        patternFor("workflow", job.workflow),
+      ];
+      this.groups.set(
+        key,
+        repository
+          ? {
+              repository: [repository],
+              workflow: workflow ? [workflow] : undefined,
+              ref: [],
+              origin: job.origin,
+              refused,
+            }
+          : undefined,
+      );
+    }
+    const group = this.groups.get(key);
+    if (!group) return false;
+    const ref = group.ref && patternFor("ref", job.ref);
+    group.ref = group.ref && ref ? addRef(group.ref, ref) : undefined;
+    return true;
+  }
+
+  toYaml(): string {
+    const sorted = [...this.groups]
+      .sort(([a], [b]) => (a < b ? -1 : 1))
+      .flatMap(([, group]) => (group ? [structuredClone(group)] : []));
+    const groups = join(join(sorted, "workflow"), "repository");
+    const taken = new Map<string, number>();
+    const one = (list: string[] | undefined): string | string[] | undefined =>
+      list?.length === 1 ? list[0] : list;
+    const allow = groups.map(({ repository, workflow, ref, origin }) => {
+      const words = [
+        repository.length > 1 ? "several" : repository[0],
+        workflow?.length === 1 && workflow[0]?.replace(/^.*\/|\.ya?ml$/g, ""),
+        origin !== "internal" && origin,
+      ];
+      const name = words.filter(Boolean).join(" ");
+      const nth = (taken.get(name) ?? 0) + 1;
+      taken.set(name, nth);
+      return {
+        name: nth > 1 ? `${name} ${nth}` : name,
+        repository: one(repository),
+        workflow: one(workflow),
+        ref: one(ref),
+        origin: origin === "internal" ? undefined : origin,
+      };
+    });
+    const document = new Document({ version: 1, allow }, { aliasDuplicateObjects: false });
+    const rules = document.get("allow");
+    for (const [index, { origin, refused }] of groups.entries()) {
+      const node = isSeq(rules) ? rules.items[index] : undefined;
+      const doubt = refused
+        ? "these jobs were refused"
+        : /fork|unknown/.test(origin) && "this admits code from outside the repository";
+      if (!isMap(node)) continue;
+      if (doubt) node.commentBefore = ` Review: ${doubt}.`;
+      visit(node, { Seq: (_, list) => void (list.flow = list.items.length <= FEW) });
+    }
+    return document.toString({ flowCollectionPadding: false, lineWidth: 0 });
+  }
+}

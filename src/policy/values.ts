@@ -1,0 +1,13 @@
+import { resolve } from "node:path";
+import { Fault } from "../fault";
+import { readText, type Env } from "../files";
+import type { Value } from "./schema/settings";
+
+/** The text of a setting that is written in the policy, or kept in a file or a variable. */
+export function localValue(value: Value, folder: string, env: Env): string {
+  if (typeof value === "string") return value;
+  if (value.file) return readText(resolve(folder, value.file), "the file", "policy").trim();
+  const text = env[value.env ?? ""];
+  if (!text) throw new Fault("policy", `the policy names the variable ${value.env}, which is not set`);
+  return text;
+}
