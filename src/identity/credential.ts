@@ -1,0 +1,47 @@
+import { existsSync, realpathSync, rmSync } from "node:fs";
+import { resolve } from "node:path";
+import { causeOf, Fault } from "../fault";
+import { readText } from "../files";
+import type { Settings } from "../policy/policy";
+
+/** Gives the text of `vault.auth.key`, or nothing if the login method has no file. */
+export type Credential = () => string | undefined;
+
+const DEFAULT_FILES: Record<string, string> = {
+  "runner-key": "runner.key",
+  kubernetes: "/var/run/secrets/kubernetes.io/serviceaccount/token",
+};
+
+export function credentialPath({ vault, folder }: Settings): string | undefined {
+  const file = vault?.auth?.key ?? DEFAULT_FILES[vault?.auth?.method ?? "runner-key"];
+  return file && resolve(folder, file);
+}
+
+export function credentialOnDisk(settings: Settings): Credential {
+  const path = credentialPath(settings);
+  return () => path && readText(path, "the key", "key");
+}
+
+/** Takes the credential into memory and off the disk. One that is already gone fails only a job that needs it. */
+export function consumeCredential(settings: Settings): Credential {
+  const path = credentialPath(settings);
+  const onDisk = credentialOnDisk(settings);
+  if (!path || !existsSync(path)) return onDisk;
+  try {
+    const text = onDisk();
+    return () => text;
+  } finally {
+    remove(path);
+  }
+}
+
+function remove(path: string): void {
+  try {
+    // Deleting only a link would leave the key where it was.
+    for (const each of [realpathSync(path), path]) rmSync(each, { force: true });
+  } catch (error) {
+    const hint =
+      "consume_key needs the key in a folder that the runner's user can write, such as an emptyDir.";
+    throw new Fault("key", `cannot delete the key ${path}: ${causeOf(error)}`, hint);
+  }
+}

@@ -1,0 +1,79 @@
+import { createHash, createPrivateKey, createPublicKey, randomUUID, type KeyObject } from "node:crypto";
+import { SignJWT } from "jose/jwt/sign";
+import { Fault } from "../fault";
+import type { Claims } from "./claims";
+
+export const ISSUER = "jobguard";
+const LIFETIME = 60;
+const BACKDATING = 30;
+
+const CURVES: Record<string, string> = { prime256v1: "ES256", secp384r1: "ES384", secp521r1: "ES512" };
+
+export interface RunnerKey {
+  key: KeyObject;
+  algorithm: string;
+}
+
+/** Undoes what pasting does to PEM: indentation, CRLF, blank lines, and newlines that became spaces or `\n`. */
+export function tidyPem(text: string): string {
+  const blocks = text
+    .replace(/\\[rn]/g, "\n")
+    .matchAll(/-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END \1-----/g);
+  const wrap = (body: string): string => body.replace(/\s/g, "").replace(/.{1,64}/g, "$&\n");
+  return [...blocks]
+    .map(([, label = "", body = ""]) => `-----BEGIN ${label}-----\n${wrap(body)}-----END ${label}-----\n`)
+    .join("");
+}
+
+function whyUnusable(text: string): string {
+  if (text.includes("ENCRYPTED")) return "is protected by a passphrase";
+  if (text.includes("OPENSSH PRIVATE")) return "is in OpenSSH's format, not PEM";
+  if (/PUBLIC KEY|CERTIFICATE/.test(text) && !text.includes("PRIVATE KEY")) return "is the public half";
+  return text.trim() ? "is not a whole PEM private key" : "is empty";
+}
+
+export function parseRunnerKey(text: string): RunnerKey {
+  const unusable = (why: string): Fault =>
+    new Fault("key", `the runner key ${why}`, "Make one with `jobguard keygen`.");
+  let key: KeyObject;
+  try {
+    key = createPrivateKey(tidyPem(text));
+  } catch {
+    throw unusable(whyUnusable(text));
+  }
+  const { namedCurve = "", modulusLength = 0 } = key.asymmetricKeyDetails ?? {};
+  const isRsa = key.asymmetricKeyType === "rsa" && modulusLength >= 2048;
+  const algorithm = key.asymmetricKeyType === "ed25519" ? "EdDSA" : isRsa ? "RS256" : CURVES[namedCurve];
+  if (!algorithm) throw unusable("is not P-256, P-384, P-521, Ed25519, or RSA of 2048 bits or more");
+  return { key, algorithm };
+}
+
+/** The public half in the one form that Vault takes. */
+export function publicPem(key: KeyObject | string): string {
+  return createPublicKey(key).export({ type: "spki", format: "pem" }).toString();
+}
+
+export function keyId(key: KeyObject): string {
+  return createHash("sha256").update(publicPem(key)).digest("hex").slice(0, 16);
+}
+
+export function signJwt(
+  { key, algorithm }: RunnerKey,
+  claims: Claims,
+  audience: string,
+  now: Date,
+): Promise<string> {
+  const seconds = Math.floor(now.getTime() / 1000);
+  const start = seconds - BACKDATING;
+  return new SignJWT({
+    ...claims,
+    iss: ISSUER,
+    aud: audience,
+    jti: randomUUID(),
+    iat: start,
+    nbf: start,
+    exp: seconds + LIFETIME,
+  })
+    .setProtectedHeader({ alg: algorithm, typ: "JWT", kid: keyId(key) })
+    .sign(key);
+}

@@ -1,0 +1,87 @@
+import type http from "node:http";
+import { BlockList, isIP } from "node:net";
+import { unescape } from "node:querystring";
+import type { ConnectionOptions, TLSSocket } from "node:tls";
+import { Fault } from "../fault";
+import type { Env } from "../files";
+
+const hostOf = (url: URL): string => url.hostname.replace(/^\[|\]$/g, "");
+const portOf = (url: URL): string => url.port || (url.protocol === "https:" ? "443" : "80");
+
+export const isLoopback = (url: URL): boolean => /^(?:localhost|127\.\d+\.\d+\.\d+|::1)$/.test(hostOf(url));
+
+function inSubnet(host: string, network: string, bits: number): boolean {
+  const version = isIP(host);
+  if (!version || version !== isIP(network) || bits > (version === 6 ? 128 : 32)) return false;
+  const family = version === 6 ? "ipv6" : "ipv4";
+  const subnet = new BlockList();
+  subnet.addSubnet(network, bits, family);
+  return subnet.check(host, family);
+}
+
+function exempts(entry: string, url: URL): boolean {
+  const host = hostOf(url);
+  const [, network, bits] = /^(.+)\/(\d+)$/.exec(entry) ?? [];
+  if (network) return inSubnet(host, network, Number(bits));
+  if (entry === "*" || entry === host) return true;
+  const [, name = "", port] = /^\*?\.?\[?(.*?)\]?(?::(\d+))?$/.exec(entry) ?? [];
+  return (host === name || host.endsWith(`.${name}`)) && (!port || port === portOf(url));
+}
+
+export function proxyFor(url: URL, { env, proxy }: { env: Env; proxy?: string }): URL | undefined {
+  // Plain HTTP is allowed on loopback because it stays on this host. A proxy would undo that.
+  if (url.protocol === "http:" && isLoopback(url)) return undefined;
+  const variable = (name: string): string => env[name] || env[name.toUpperCase()] || "";
+  const exempt = variable("no_proxy")
+    .toLowerCase()
+    .split(/[\s,]+/)
+    .some((entry) => entry && exempts(entry, url));
+  const address = proxy || (exempt ? "" : variable(url.protocol === "https:" ? "https_proxy" : "http_proxy"));
+  if (!address) return undefined;
+  const full = address.includes("://") ? address : `http://${address}`;
+  if (/^https?:/i.test(full) && URL.canParse(full)) return new URL(full);
+  throw new Fault("network", "the proxy's address is not an http:// or https:// URL");
+}
+
+export function proxyHeaders({ username, password }: URL): Record<string, string> {
+  // A `%` that escapes nothing is itself.
+  const login = unescape(`${username}:${password}`);
+  return username ? { "proxy-authorization": `Basic ${Buffer.from(login).toString("base64")}` } : {};
+}
+
+/** TLS to the server through a proxy's CONNECT, checked against the server's own name and CA. */
+export async function tunnel(
+  request: typeof http.request,
+  proxy: URL,
+  url: URL,
+  options?: ConnectionOptions,
+): Promise<TLSSocket> {
+  const { connect } = await import("node:tls");
+  const host = hostOf(url);
+  const target = `${url.hostname}:${portOf(url)}`;
+  return new Promise((resolve, reject) => {
+    request(proxy.origin, {
+      method: "CONNECT",
+      path: target,
+      agent: false,
+      headers: { host: target, ...proxyHeaders(proxy) },
+    })
+      .on("error", reject)
+      .on("connect", ({ statusCode = 0 }, socket) => {
+        if (statusCode === 200) {
+          const secured = connect({
+            ...options,
+            socket,
+            host,
+            servername: options?.servername ?? (isIP(host) ? undefined : host),
+          });
+          secured.on("error", reject).on("secureConnect", () => resolve(secured));
+          return;
+        }
+        socket.destroy();
+        const refusal = new Fault("network", `the proxy ${proxy.host} answered ${statusCode}`);
+        reject(statusCode >= 500 ? Object.assign(refusal, { code: "EPROXY" }) : refusal);
+      })
+      .end();
+  });
+}

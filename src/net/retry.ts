@@ -1,0 +1,49 @@
+import type { Deadline } from "../deadline";
+import { NetworkFault, type Response } from "./http";
+
+export interface RetryOptions {
+  /** How many servers the attempts take turns on. */
+  servers?: number;
+  maxRetries?: number;
+  /** Whether an answer is worth asking for again. */
+  passing?: (response: Response) => boolean;
+}
+
+export const passingStatus = ({ status }: Response): boolean =>
+  status === 412 || status === 429 || (status >= 500 && status !== 501);
+
+/**
+ * Repeats an attempt while its failure may pass and time remains, then gives the last answer or fault, so
+ * that the message names the cause and not the deadline. Where nothing listens at all it gives up quickly.
+ */
+export async function retry(
+  attempt: () => Promise<Response>,
+  deadline: Deadline,
+  options: RetryOptions = {},
+): Promise<Response> {
+  const { servers = 1, maxRetries = Infinity, passing = passingStatus } = options;
+  let absent = 0;
+  let answered: Response | undefined;
+  for (let tries = 1; ; tries++) {
+    const result = await attempt().catch((error: unknown) => {
+      if (error instanceof NetworkFault && error.passing) return error;
+      throw error;
+    });
+    const failed = result instanceof NetworkFault;
+    if (!failed && !passing(result)) return result;
+    if (!failed) answered = result;
+    else if (result.absent) absent++;
+
+    // Jitter keeps a fleet that failed together from coming back together.
+    const backoff = Math.min(100 * 2 ** (tries / servers - 1), 1500) * (0.5 + Math.random() / 2);
+    const asked = failed ? 0 : Number(result.headers["retry-after"]) * 1000 || 0;
+    const wait = tries % servers === 0 ? backoff + asked : 0;
+    const nobodyThere = absent === tries && tries >= 2 * servers;
+    if (nobodyThere || tries >= Math.max(maxRetries + 1, servers) || wait + 150 > deadline.remaining()) {
+      // What a server said tells more than another server's silence.
+      if (answered) return answered;
+      throw result;
+    }
+    await deadline.sleep(wait);
+  }
+}

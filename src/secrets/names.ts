@@ -1,0 +1,34 @@
+// Names that decide what a shell, a loader or the runner executes. Windows ignores case, so these do too.
+const STEERING = new RegExp(
+  `^(?:${[
+    "PATH|PATHEXT|COMSPEC|PSMODULEPATH|HOME|SHELL|IFS|ENV|CDPATH|ZDOTDIR|TMPDIR|CI",
+    "BASH_.*|BASHOPTS|SHELLOPTS|PS4|PROMPT_COMMAND|GLOBIGNORE",
+    "LD_.*|DYLD_.*|GCONV_PATH|GLIBC_TUNABLES|OPENSSL_CONF",
+    "NODE_OPTIONS|NODE_PATH|PYTHONPATH|PYTHONHOME|PYTHONSTARTUP|PERL5OPT|PERL5LIB|RUBYOPT|RUBYLIB",
+    "JAVA_TOOL_OPTIONS|_JAVA_OPTIONS|JDK_JAVA_OPTIONS|DOTNET_STARTUP_HOOKS",
+    "GIT_SSH|GIT_SSH_COMMAND|GIT_ASKPASS|GIT_EXEC_PATH|GIT_CONFIG.*",
+    "GITHUB_.*|RUNNER_.*|ACTIONS_.*|INPUT_.*|STATE_.*|JOBGUARD_(?!PASSPHRASE$).*",
+  ].join("|")})$`,
+  "i",
+);
+
+/** Why a variable cannot have this name. `PREFIX_*` is judged by what it could become. */
+export function nameMistake(name: string): string | undefined {
+  if (!/^(?:[A-Za-z_]\w*\*?|\*)$/.test(name))
+    return "is not a variable's name: use letters, digits and _, with no digit first";
+  return STEERING.test(name) ? "steers execution or the runner, so no secret can have that name" : undefined;
+}
+
+export function collision(names: string[]): string | undefined {
+  const seen = new Set<string>();
+  for (const name of names) {
+    if (seen.has(name.toUpperCase())) return `two secrets would both be named ${name}`;
+    seen.add(name.toUpperCase());
+  }
+  return undefined;
+}
+
+/** The variable for one key under `PREFIX_*`: `db.user-name` becomes `PREFIX_DB_USER_NAME`. */
+export function nameForKey(pattern: string, key: string): string {
+  return pattern.slice(0, -1) + key.replace(/\W/g, "_").toUpperCase();
+}

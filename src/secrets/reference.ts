@@ -1,0 +1,30 @@
+export const STORES = ["vault", "aws", "azure"] as const;
+export type StoreName = (typeof STORES)[number];
+
+/** What one request to a store asks for. */
+export interface Place {
+  path: string;
+  version?: string;
+  post?: Record<string, string[]>;
+}
+
+/** A policy's description of one secret. */
+export interface Reference extends Place {
+  store: StoreName;
+  key?: string;
+  decode?: "base64" | "base64url" | "hex";
+  as?: "variable" | "file";
+  optional?: boolean;
+  mask?: boolean;
+  /** It was written as `path#key`, where a missing key is a slip and not a wish for the whole secret. */
+  short?: boolean;
+}
+
+export function splitKey(text: string): { path: string; key?: string } {
+  const at = text.indexOf("#");
+  return at < 0 ? { path: text } : { path: text.slice(0, at), key: text.slice(at + 1) };
+}
+
+export function showReference({ store, path, key }: Reference): string {
+  return `${store === "vault" ? "" : `${store}:`}${path}${key === undefined ? "" : `#${key}`}`;
+}

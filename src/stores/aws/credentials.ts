@@ -1,0 +1,87 @@
+import { Fault } from "../../fault";
+import { quoteServer } from "../../net/quote";
+import { passingStatus } from "../../net/retry";
+import type { CloudContext } from "../clouds";
+import { call, endpointUrl, federatedToken, required } from "../federation";
+
+export interface Credentials {
+  accessKeyId: string;
+  secretAccessKey: string;
+  sessionToken: string;
+}
+
+export function regionOf({ settings, env }: CloudContext): string {
+  const region = required(
+    settings.aws?.region ?? (env.AWS_REGION || env.AWS_DEFAULT_REGION),
+    "aws.region",
+    "AWS_REGION",
+  );
+  if (!/^[a-z\d-]+$/.test(region)) throw new Fault("policy", `${region} is not an AWS region`);
+  return region;
+}
+
+export function endpointOf(context: CloudContext, service: "sts" | "secretsmanager"): URL {
+  const { settings, env } = context;
+  const region = regionOf(context);
+  const own =
+    service === "sts"
+      ? (settings.aws?.sts_endpoint ?? env.AWS_ENDPOINT_URL_STS)
+      : (settings.aws?.endpoint ?? env.AWS_ENDPOINT_URL_SECRETS_MANAGER);
+  return endpointUrl(
+    own ||
+      env.AWS_ENDPOINT_URL ||
+      `https://${service}.${region}.amazonaws.com${region.startsWith("cn-") ? ".cn" : ""}`,
+  );
+}
+
+/** STS answers in flat XML whose wanted values hold no markup. */
+const element = (xml: string, name: string): string =>
+  new RegExp(`<${name}>([^<]*)</${name}>`).exec(xml)?.[1]?.trim() ?? "";
+
+const FIXES: Record<string, string> = {
+  AccessDenied:
+    "The role's trust policy does not accept this job's token. Check its conditions on sub and aud.",
+  InvalidIdentityToken: "Add the token's issuer as an OIDC provider in IAM, with this audience.",
+  ExpiredTokenException: "The token has expired. Check the clock, or what renews the token file.",
+};
+
+export async function assumeRole(context: CloudContext): Promise<Credentials> {
+  const { settings, env, job } = context;
+  const { aws = {} } = settings;
+  const role = required(aws.role_arn ?? env.AWS_ROLE_ARN, "aws.role_arn", "AWS_ROLE_ARN");
+  const url = endpointOf(context, "sts");
+  const token = await federatedToken(
+    context,
+    aws.token_file ?? env.AWS_WEB_IDENTITY_TOKEN_FILE,
+    aws.audience ?? "sts.amazonaws.com",
+  );
+  const body = new URLSearchParams({
+    Action: "AssumeRoleWithWebIdentity",
+    Version: "2011-06-15",
+    RoleArn: role,
+    RoleSessionName: `jobguard-${job?.run_id ?? env.GITHUB_RUN_ID ?? "step"}`
+      .replace(/[^\w-]/g, "")
+      .slice(0, 64),
+    DurationSeconds: String(Math.round((aws.duration ?? 3_600_000) / 1000)),
+    WebIdentityToken: token,
+  }).toString();
+  const { status, text } = await call(
+    context,
+    () => ({ url, method: "POST", headers: { "content-type": "application/x-www-form-urlencoded" }, body }),
+    (response) =>
+      passingStatus(response) ||
+      (/^(?:Throttling|IDPCommunicationError|InvalidIdentityToken$)/.test(element(response.text, "Code")) &&
+        !/audience|No OpenIDConnect/i.test(response.text)),
+  );
+  const [accessKeyId, secretAccessKey, sessionToken] = ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(
+    (name) => element(text, name),
+  );
+  if (status === 200 && accessKeyId && secretAccessKey && sessionToken)
+    return { accessKeyId, secretAccessKey, sessionToken };
+  const code = element(text, "Code");
+  throw new Fault(
+    "login",
+    `cannot assume ${role}: STS answered ${status} ${quoteServer(`${code} ${element(text, "Message")}`, [token])}`,
+    FIXES[code],
+  );
+}

@@ -1,0 +1,150 @@
+import { stringify } from "lossless-json";
+import { Fault } from "../../fault";
+import { dig, digList, digText, isFields, parseJson, type Fields } from "../../json";
+import { quoteServer } from "../../net/quote";
+import { passingStatus } from "../../net/retry";
+import type { Place } from "../../secrets/reference";
+import type { CloudContext } from "../clouds";
+import { call, endpointUrl, required } from "../federation";
+import { fieldsOf, type Editable, type Revision, type Store } from "../store";
+import { keyVaultToken } from "./token";
+
+const API_VERSION = "7.4";
+/** Names the version that a write meant to replace, and so marks the writes that are rivals. */
+const REPLACES = "jobguard-replaces";
+/** Versions are dated to the second. After this long, no later write can tie with an earlier one. */
+const SETTLING = 2000;
+const RECENT = 60_000;
+
+const versionOf = (item: unknown): string => digText(item, "id")?.split("/").at(-1) ?? "";
+const createdAt = (item: unknown): number => Number(dig(item, "attributes", "created"));
+
+export class AzureStore implements Store, Editable {
+  private constructor(
+    private readonly context: CloudContext,
+    private readonly vault: URL,
+    private readonly token: string,
+  ) {}
+
+  static async open(context: CloudContext): Promise<AzureStore> {
+    const address = required(
+      context.settings.azure?.vault_url ?? context.env.AZURE_KEYVAULT_URL,
+      "azure.vault_url",
+      "AZURE_KEYVAULT_URL",
+    );
+    return new AzureStore(context, endpointUrl(address), await keyVaultToken(context));
+  }
+
+  async read({ path, version }: Place): Promise<Buffer> {
+    return valueOf(await this.request(path, this.urlOf(path, version)), path);
+  }
+
+  async current(path: string): Promise<Revision> {
+    try {
+      const latest = await this.request(path, this.urlOf(path));
+      const contested = digText(latest, "tags", REPLACES);
+      if (contested && Date.now() - createdAt(latest) * 1000 < RECENT)
+        return await this.settle(path, contested);
+      return revisionOf(latest, path);
+    } catch (error) {
+      if (error instanceof Fault && error.code === "secret-missing") return { fields: {} };
+      throw error;
+    }
+  }
+
+  async replace(path: string, previous: Revision, fields: Fields): Promise<Revision> {
+    await this.write(path, stringify(fields), previous.version ?? "nothing");
+    return this.settle(path, previous.version ?? "nothing");
+  }
+
+  /** Key Vault has no check-and-set. Of the writes that replace one version the earliest wins, and is put back on top. */
+  private async settle(path: string, replaced: string): Promise<Revision> {
+    await this.context.deadline.sleep(SETTLING);
+    const rivals: unknown[] = [];
+    for (let next: URL | undefined = this.urlOf(path, "versions"); next;) {
+      const page = await this.request(path, next);
+      rivals.push(
+        ...digList(page, "value").filter(
+          (item) =>
+            digText(item, "tags", REPLACES) === replaced && dig(item, "attributes", "enabled") !== false,
+        ),
+      );
+      const link = digText(page, "nextLink");
+      // Only the query is taken from the link, so that the token goes to no other host.
+      next = link ? new URL(endpointUrl(link).search, next) : undefined;
+    }
+    const [first] = rivals.sort(
+      (a, b) => createdAt(a) - createdAt(b) || (versionOf(a) < versionOf(b) ? -1 : 1),
+    );
+    const [winner, latest] = await Promise.all([
+      this.request(path, this.urlOf(path, versionOf(first))),
+      this.request(path, this.urlOf(path)),
+    ]);
+    if (digText(latest, "tags", REPLACES) !== replaced) return revisionOf(latest, path);
+    if (latest.value !== winner.value) await this.write(path, winner.value, replaced);
+    return revisionOf(winner, path);
+  }
+
+  private write(path: string, value: unknown, replaced: string): Promise<Fields> {
+    return this.request(path, this.urlOf(path), {
+      value,
+      contentType: "application/json",
+      tags: { [REPLACES]: replaced },
+    });
+  }
+
+  private urlOf(name: string, version?: string): URL {
+    if (!/^[A-Za-z\d-]{1,127}$/.test(name) || !/^[A-Za-z\d]*$/.test(version ?? "")) {
+      throw new Fault(
+        "secret",
+        `${name} is not a Key Vault secret's name and version: only letters, digits and - are allowed`,
+      );
+    }
+    return new URL(
+      `${this.vault.href.replace(/\/$/, "")}/secrets/${name}${version ? `/${version}` : ""}?api-version=${API_VERSION}`,
+    );
+  }
+
+  private async request(name: string, url: URL, fields?: Fields): Promise<Fields> {
+    const headers = { authorization: `Bearer ${this.token}`, "content-type": "application/json" };
+    const { status, text } = await call(
+      this.context,
+      () => ({ url, method: fields ? "PUT" : "GET", headers, body: fields && JSON.stringify(fields) }),
+      (response) =>
+        passingStatus(response) ||
+        response.status === 408 ||
+        (response.status === 409 && !/Deleted/.test(response.text)),
+    );
+    const body = parseJson(text);
+    if (status === 200 && isFields(body)) return body;
+    const [code = "", inner = ""] = [
+      digText(body, "error", "code"),
+      digText(body, "error", "innererror", "code"),
+    ];
+    if (code === "SecretNotFound")
+      throw new Fault("secret-missing", `${name}, or that version of it, does not exist in Key Vault`);
+    if (/SecretDisabled|Deleted/.test(inner))
+      throw new Fault("secret-deleted", `${name} is disabled or deleted in Key Vault`);
+    const verb = fields ? "write" : "read";
+    const said = quoteServer(`${code} ${inner} ${fields ? "" : (digText(body, "error", "message") ?? "")}`, [
+      this.token,
+    ]);
+    if (status === 403)
+      throw new Fault(
+        "secret-forbidden",
+        `Key Vault forbids this identity to ${verb} ${name}: ${said}`,
+        "Check its role assignment, and the vault's firewall.",
+      );
+    throw new Fault("store", `cannot ${verb} ${name}: Key Vault answered ${status} ${said}`.trim());
+  }
+}
+
+function valueOf({ value }: Fields, name: string): Buffer {
+  if (typeof value === "string") return Buffer.from(value);
+  throw new Fault("store", `cannot read ${name}: the answer has no value`);
+}
+
+const revisionOf = (bundle: Fields, name: string): Revision => ({
+  fields: fieldsOf(valueOf(bundle, name), name),
+  version: versionOf(bundle),
+});

@@ -1,0 +1,27 @@
+import type { Deadline } from "../deadline";
+import type { Env } from "../files";
+import type { Job } from "../job";
+import type { Settings } from "../policy/policy";
+import type { AwsStore } from "./aws/store";
+import type { AzureStore } from "./azure/store";
+
+export interface CloudContext {
+  settings: Settings;
+  env: Env;
+  deadline: Deadline;
+  job?: Job;
+  idToken(audience: string): Promise<string>;
+}
+
+/** Each cloud's code is loaded, and logged in to, when a secret first names it. */
+export function cloudStores(context: CloudContext): {
+  aws(): Promise<AwsStore>;
+  azure(): Promise<AzureStore>;
+} {
+  let aws: Promise<AwsStore> | undefined;
+  let azure: Promise<AzureStore> | undefined;
+  return {
+    aws: () => (aws ??= import("./aws/store").then(({ AwsStore }) => AwsStore.open(context))),
+    azure: () => (azure ??= import("./azure/store").then(({ AzureStore }) => AzureStore.open(context))),
+  };
+}

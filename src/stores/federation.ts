@@ -1,0 +1,35 @@
+import { resolve } from "node:path";
+import { Fault } from "../fault";
+import { readText } from "../files";
+import { send, type Request, type Response } from "../net/http";
+import { retry, type RetryOptions } from "../net/retry";
+import type { CloudContext } from "./clouds";
+
+/** The token that a cloud trades for credentials: from the file if one is named, else the job's own. */
+export function federatedToken(
+  context: CloudContext,
+  file: string | undefined,
+  audience: string,
+): Promise<string> {
+  if (!file) return context.idToken(audience);
+  return Promise.resolve(readText(resolve(context.settings.folder, file), "the token file", "login").trim());
+}
+
+export function required(value: string | undefined, setting: string, variable: string): string {
+  if (value) return value;
+  throw new Fault("policy", `neither ${setting} nor ${variable} is set`);
+}
+
+export function endpointUrl(address: string): URL {
+  if (URL.canParse(address)) return new URL(address);
+  throw new Fault("policy", `${address} is not a URL`);
+}
+
+/** The request is made anew for each attempt, since a signature holds the time. */
+export function call(
+  { env, deadline }: CloudContext,
+  request: () => Request,
+  passing?: RetryOptions["passing"],
+): Promise<Response> {
+  return retry(() => send(request(), { env }, deadline), deadline, { passing });
+}

@@ -1,0 +1,99 @@
+import { stringify } from "lossless-json";
+import NodeVault from "node-vault";
+import type { Deadline } from "../../deadline";
+import { Fault, type FaultCode } from "../../fault";
+import { digList, digText, isFields, parseJson, type Fields } from "../../json";
+import { quoteServer } from "../../net/quote";
+import type { Connection } from "./connection";
+import { Transport } from "./transport";
+
+export type Method = "GET" | "POST" | "DELETE";
+
+export interface Answer {
+  status: number;
+  /** A success, in Vault's own format. A proxy's HTML page with status 200 is not one. */
+  ok: boolean;
+  /** Empty unless the answer is a JSON object. */
+  body: Fields;
+  text: string;
+  /** Why it failed, safe to print. */
+  reason: string;
+  date?: string;
+}
+
+/** Requests under one token. A path starts after `/v1/` and is already encoded. */
+export type Session = (method: Method, path: string, body?: Fields) => Promise<Answer>;
+
+interface Outgoing {
+  method: Method;
+  path: string;
+  headers: Record<string, string>;
+  json?: Fields;
+  deadline: Deadline;
+}
+
+export const encodePath = (path: string): string => path.split("/").map(encodeURIComponent).join("/");
+
+export function expectOk(answer: Answer, doing: string, code: FaultCode = "store", hint?: string): Answer {
+  if (answer.ok) return answer;
+  throw new Fault(code, `cannot ${doing}: ${answer.reason}`, hint);
+}
+
+function reasonOf(status: number, body: unknown, confidential: (string | undefined)[]): string {
+  if (!isFields(body)) return `the server answered ${status} with something other than Vault's JSON`;
+  const said = [...digList(body, "errors"), ...digList(body, "warnings")].filter(
+    (each) => typeof each === "string",
+  );
+  const text = quoteServer(said.join("; ").replace(/\d+ errors? occurred:\s*\*/g, ""), confidential);
+  return `Vault answered ${status}${text && `: ${text}`}`;
+}
+
+export class VaultClient {
+  private readonly transport: Transport;
+  private readonly api: NodeVault.client;
+
+  constructor(readonly connection: Connection) {
+    this.transport = new Transport(connection);
+    // node-vault would keep only the first error of a failure and drop its warnings, so every answer is
+    // handed to it as a success and judged here.
+    const carry = async (outgoing: Outgoing): Promise<object> => ({
+      statusCode: 200,
+      body: await this.carry(outgoing),
+    });
+    this.api = NodeVault({
+      "request-promise": { defaults: () => carry },
+      commands: {},
+      debug: () => undefined,
+    });
+    // It reads these from the process's environment by itself.
+    Object.assign(this.api, { token: "", pathPrefix: "", namespace: connection.namespace });
+  }
+
+  session(token: string | undefined, deadline: Deadline): Session {
+    return (method, path, json) => {
+      const headers = token ? { "X-Vault-Token": token } : {};
+      return this.api.request({ method, path: `/${path}`, headers, json, deadline }) as Promise<Answer>;
+    };
+  }
+
+  private async carry({ method, path, headers, json, deadline }: Outgoing): Promise<Answer> {
+    const request = { method, headers, body: json && stringify(json) };
+    const { status, text, headers: received } = await this.transport.carry(`/v1${path}`, request, deadline);
+    const body = parseJson(text);
+    const ok = status === 204 || (status === 200 && isFields(body));
+    const sent = [
+      headers["X-Vault-Token"],
+      digText(json, "jwt"),
+      digText(json, "secret_id"),
+      ...Object.values(this.connection.headers),
+    ];
+    return {
+      status,
+      ok,
+      text,
+      body: isFields(body) ? body : {},
+      reason: ok ? "" : reasonOf(status, body, sent),
+      date: received.date,
+    };
+  }
+}

@@ -1,0 +1,8 @@
+// What the pipeline loads, in one piece, for a job that needs Vault.
+export { revoke, VaultAccess } from "./access";
+export { VaultClient } from "./client";
+export { vaultConnection } from "./connection";
+export { readVaultText } from "./document";
+export { DEFAULT_LEASE, extendForJob } from "./leases";
+export { runKey } from "./run-key";
+export { VaultStore } from "./store";

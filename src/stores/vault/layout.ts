@@ -1,0 +1,65 @@
+import { GROUP_DEPTHS, type Tier } from "../../identity/claims";
+
+/** Where a pool's secrets are, and how its tokens name a job. */
+export interface Layout {
+  kvMount: string;
+  kvVersion: "1" | "2";
+  pool: string;
+  accessor: string;
+  /** The tokens are GitHub's own, which have fewer claims than the runner key's. */
+  oidc: boolean;
+  nestedGroups: boolean;
+  /** API paths that the guard itself reads: included documents and chat tokens. */
+  guardPaths: string[];
+}
+
+type Grant = [path: string, capabilities: string[]];
+
+const hcl = (grants: Grant[]): string =>
+  grants
+    .map(
+      ([path, capabilities]) =>
+        `path ${JSON.stringify(path)} {\n  capabilities = ${JSON.stringify(capabilities)}\n}\n`,
+    )
+    .join("");
+
+export function tierPolicy(layout: Layout, tier: Tier): string {
+  const { kvMount, kvVersion, pool, oidc } = layout;
+  const data = kvVersion === "2" ? `${kvMount}/data` : kvMount;
+  const claim = (name: string): string => `{{identity.entity.aliases.${layout.accessor}.metadata.${name}}}`;
+  const nested = (depth: number): string[] => [
+    ...Array.from({ length: depth }, (_, index) => `group_${index + 1}`),
+    `project_${depth}`,
+  ];
+  const spellings = oidc
+    ? [["repository"]]
+    : [["repository_owner", "repository_name"], ...(layout.nestedGroups ? GROUP_DEPTHS.map(nested) : [])];
+
+  const grants: Grant[] = layout.guardPaths.map((path) => [path, ["read"]]);
+  for (const repository of spellings.map((claims) => `${data}/repos/${claims.map(claim).join("/")}`)) {
+    if (tier === "pull-request") grants.push([`${repository}/public/*`, ["read"]]);
+    else grants.push([`${repository}/*`, ["read"]], [`${repository}/deploy/*`, ["deny"]]);
+    // Of two paths that match, Vault takes the longer, so this one opens a folder inside the denied one.
+    if (tier === "deploy") grants.push([`${repository}/deploy/${claim("environment")}/*`, ["read"]]);
+  }
+  if (tier !== "pull-request") grants.push([`${data}/pools/${pool}/*`, ["read"]]);
+  else if (!oidc) grants.push([`${data}/pools/${claim("internal_pool")}/*`, ["read"]]);
+  if (kvVersion === "2") {
+    grants.push([`${data}/approvals/${pool}/*`, ["create", "read"]]);
+    if (!oidc)
+      grants.push([`${data}/runs/${claim("repository_id")}/${claim("keyed_run")}/key`, ["create", "read"]]);
+  }
+  return hcl(grants);
+}
+
+/** For people. `own` reaches the codes of the runs that a person started, by the name of their Vault entity. */
+export function approverPolicy({ kvMount, pool }: Layout, reach: "own" | "any"): string {
+  const codes = `approvals/${pool}/${reach === "own" ? "{{identity.entity.name}}/" : ""}*`;
+  return hcl([
+    [`${kvMount}/data/${codes}`, ["read", "update", "delete"]],
+    [`${kvMount}/delete/${codes}`, ["update"]],
+    [`${kvMount}/metadata/${codes}`, ["read", "list"]],
+    [`${kvMount}/metadata/approvals/`, ["list"]],
+    [`${kvMount}/metadata/approvals/${pool}/`, ["list"]],
+  ]);
+}

@@ -1,0 +1,127 @@
+import { Fault } from "../../fault";
+import { dig, digText, isFields, type Fields } from "../../json";
+import type { Place } from "../../secrets/reference";
+import { parseExactly, type Store } from "../store";
+import { encodePath, expectOk, type Answer, type Session } from "./client";
+
+export interface Mount {
+  path: string;
+  /** Absent for an engine other than KV. */
+  kv?: "1" | "2";
+}
+
+export interface Lease {
+  path: string;
+  id: string;
+  seconds: number;
+  renewable: boolean;
+}
+
+const holds = (mount: Mount, path: string): boolean => path.startsWith(`${mount.path}/`);
+
+/** The API's path for what `vault kv get` calls `path`. */
+export function apiPath(mount: Mount, path: string): string {
+  return mount.kv === "2" ? `${mount.path}/data${path.slice(mount.path.length)}` : path;
+}
+
+function unreadable(answer: Answer, path: string): Fault {
+  const hints = [
+    /[A-Z]/.test(path) && "The path has capitals, and Vault's paths are case-sensitive.",
+    /^[^/]+\/data\//.test(path) && "Write the path as for `vault kv get`, without data/.",
+  ];
+  const fault = (code: Fault["code"], message: string, hint?: string): Fault =>
+    new Fault(code, message, [hint, ...hints].filter(Boolean).join(" ") || undefined);
+  const metadata = dig(answer.body, "data", "metadata");
+  if (answer.status === 404 && isFields(metadata)) {
+    return metadata.destroyed
+      ? fault("secret-deleted", `${path} was destroyed`)
+      : fault("secret-deleted", `${path} was deleted`, "`vault kv undelete` brings it back.");
+  }
+  // Other 404s explain themselves: no such mount, no such namespace, or a proxy's page.
+  if (answer.status === 404 && answer.reason === "Vault answered 404")
+    return fault("secret-missing", `${path} does not exist`);
+  if (answer.status !== 403) return fault("store", `cannot read ${path}: ${answer.reason}`);
+  return fault(
+    "secret-forbidden",
+    `Vault forbids this job to read ${path}`,
+    "Check the mount's name, and the paths that the job's role may read.",
+  );
+}
+
+/** The fields of a secret, with its numbers as Vault sent them. */
+export function fieldsIn(answer: Answer, mount: Mount | undefined, path: string): Fields {
+  if (!answer.ok) throw unreadable(answer, path);
+  const keys = mount?.kv === "2" ? ["data", "data"] : ["data"];
+  const quick = dig(answer.body, ...keys);
+  if (isFields(quick) && Object.values(quick).every((value) => typeof value === "string")) return quick;
+  const exact = dig(parseExactly(answer.text), ...keys);
+  if (isFields(exact)) return exact;
+  throw new Fault("store", `cannot read ${path}: the answer has no data`);
+}
+
+export class VaultStore implements Store {
+  readonly leases: Lease[] = [];
+  private readonly known: Mount[];
+  private readonly asked = new Map<string, Promise<Mount | Answer>>();
+
+  constructor(
+    private readonly session: Session,
+    versions: Record<string, "1" | "2"> = {},
+  ) {
+    this.known = Object.entries(versions).map(([path, kv]) => ({ path: path.replace(/\/$/, ""), kv }));
+  }
+
+  async read(place: Place): Promise<Fields> {
+    const { path, post } = place;
+    // Vault's fields that take several values take them joined with commas.
+    const body =
+      post && Object.fromEntries(Object.entries(post).map(([field, values]) => [field, values.join(",")]));
+    const { answer, mount } = body
+      ? { answer: await this.session("POST", encodePath(path), body) }
+      : await this.get(place);
+    const id = digText(answer.body, "lease_id");
+    if (id)
+      this.leases.push({
+        path,
+        id,
+        seconds: Number(answer.body.lease_duration),
+        renewable: answer.body.renewable === true,
+      });
+    return fieldsIn(answer, mount, path);
+  }
+
+  /** Most paths are on a KV v2 mount of one segment, so that read starts while Vault is still being asked. */
+  async get({ path, version }: Place): Promise<{ answer: Answer; mount?: Mount }> {
+    const request = (mount: Mount): Promise<Answer> => {
+      if (version && mount.kv !== "2")
+        throw new Fault("secret", `${path} has no versions: it is not on a KV v2 mount`);
+      return this.session("GET", encodePath(apiPath(mount, path)) + (version ? `?version=${version}` : ""));
+    };
+    const known = this.known.find((mount) => holds(mount, path));
+    if (known) return { mount: known, answer: await request(known) };
+    const guess: Mount = { path: path.split("/")[0] ?? "", kv: "2" };
+    const [mount, early] = await Promise.all([this.mountOf(path, guess.path), request(guess)]);
+    return { mount, answer: mount.path === guess.path && mount.kv === "2" ? early : await request(mount) };
+  }
+
+  /** One question serves all paths that start alike, unless its answer is about another mount. */
+  private async mountOf(path: string, start: string): Promise<Mount> {
+    const shared = this.asked.get(start);
+    const question = shared ?? this.ask(path);
+    this.asked.set(start, question);
+    let found = await question;
+    if (shared && ("status" in found || !holds(found, path))) found = await this.ask(path);
+    if ("status" in found) throw unreadable(found, path);
+    return found;
+  }
+
+  private async ask(path: string): Promise<Mount | Answer> {
+    const answer = await this.session("GET", `sys/internal/ui/mounts/${encodePath(path)}`);
+    if (answer.status === 403) return answer;
+    const { data } = expectOk(answer, `find the mount of ${path}`).body;
+    const mount = digText(data, "path")?.replace(/\/$/, "");
+    if (!mount) throw new Fault("store", `cannot find the mount of ${path}: the answer names none`);
+    const isKv = /^(?:kv|generic)$/.test(digText(data, "type") ?? "");
+    return { path: mount, kv: isKv ? (digText(data, "options", "version") === "2" ? "2" : "1") : undefined };
+  }
+}
