@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# What ACTIONS_RUNNER_HOOK_JOB_COMPLETED names. It revokes the job's Vault token and removes its secret files.
+
+here=$(dirname "${BASH_SOURCE[0]}")
+# shellcheck source=/dev/null
+source "$here/job-started.sh" --functions
+if ! find_node; then
+  echo '::warning title=jobguard::jobguard could not clean up: there is no Node.'
+  exit 0
+fi
+exec "${node:?}" "$here/dist/job-completed.js"

@@ -1,0 +1,29 @@
+import { writeAll } from "../files";
+import type { Level } from "../platform";
+import { inert } from "../text";
+
+// The runner scans each stream on its own, so masks and messages share one to keep their order.
+const STDOUT = 1;
+
+const escapeData = (text: string): string =>
+  text.replaceAll("%", "%25").replaceAll("\r", "%0D").replaceAll("\n", "%0A");
+const escapeProperty = (text: string): string =>
+  escapeData(text).replaceAll(":", "%3A").replaceAll(",", "%2C");
+
+export function formatMessage(
+  level: Level,
+  lines: string[],
+  properties: Record<string, string | number> = { title: "jobguard" },
+): string {
+  const text = lines.map(inert).join("\n");
+  const named = Object.entries(properties).map(
+    ([name, value]) => `${name}=${escapeProperty(inert(String(value)))}`,
+  );
+  return level === "info" ? `${text}\n` : `::${level} ${named.join(",")}::${escapeData(text)}\n`;
+}
+
+export const formatMasks = (masks: string[]): string =>
+  masks.map((mask) => `::add-mask::${escapeData(mask)}\n`).join("");
+
+export const log = (level: Level, lines: string[]): void => writeAll(STDOUT, formatMessage(level, lines));
+export const addMasks = (masks: string[]): void => writeAll(STDOUT, formatMasks(masks));

@@ -1,0 +1,80 @@
+import { Deadline } from "../deadline";
+import type { Env } from "../files";
+import { unverifiedClaims } from "../identity/jwt";
+import { unknownPlan, type Fact, type Job, type Plan, type Unknown } from "../job";
+import { digText } from "../json";
+import { environmentIn, jobWorkflowIn, parseMessage, type Message } from "./message";
+import { planOf } from "./plan";
+import { findWorker } from "./worker";
+import { CANCELLED, WorkerLog } from "./worker-log";
+
+const TOKEN_WAIT = 5000;
+const HELP = "With `permissions: id-token: write`, the job's OIDC token gives it instead.";
+
+type Costly = Record<"environment" | "job_workflow", Fact | Unknown>;
+
+const isSettled = (fact: Fact | Unknown): fact is string | null => fact === null || typeof fact === "string";
+
+/** The facts that the runner gives no hook: they are in the Worker's log, and two of them in the OIDC token. */
+export class JobDetails {
+  private readonly log = WorkerLog.of(findWorker());
+  private parsed?: Message | Unknown;
+
+  constructor(private readonly env: Env) {}
+
+  /** The token is signed and no mask can hide its claims, so it comes first where the verdict is at stake. */
+  async establish(job: Job, decisive: boolean, deadline: Deadline): Promise<Job> {
+    const sources = [() => this.fromMessage(job), () => this.fromToken(job, deadline)];
+    const known: Job = { ...job, unknown: { ...job.unknown } };
+    const unknown = known.unknown ?? {};
+    for (const source of decisive ? sources.reverse() : sources) {
+      const open = (["environment", "job_workflow"] as const).filter((name) => known[name] === undefined);
+      const found = open.length > 0 ? await source() : undefined;
+      for (const name of open) {
+        const fact = found?.[name];
+        if (isSettled(fact)) known[name] = fact;
+        if (fact !== undefined) unknown[name] = isSettled(fact) ? undefined : `${fact.unknown}. ${HELP}`;
+      }
+    }
+    return Object.values(unknown).some(Boolean) ? known : { ...known, unknown: undefined };
+  }
+
+  plan(): Plan {
+    const message = this.message();
+    return "unknown" in message ? unknownPlan(message.unknown) : planOf(message);
+  }
+
+  cancelled(): boolean {
+    return this.log?.says(CANCELLED) === true;
+  }
+
+  private message(): Message | Unknown {
+    const { GITHUB_RUN_ID: id, GITHUB_RUN_ATTEMPT: attempt } = this.env;
+    return (this.parsed ??= this.log
+      ? parseMessage(this.log.text(), { id, attempt })
+      : { unknown: "the Worker's log cannot be found" });
+  }
+
+  private fromMessage(job: Job): Costly {
+    const message = this.message();
+    if ("unknown" in message) return { environment: message, job_workflow: message };
+    return { environment: environmentIn(message), job_workflow: jobWorkflowIn(message, job) };
+  }
+
+  private async fromToken(job: Job, deadline: Deadline): Promise<Costly | undefined> {
+    if (!this.env.ACTIONS_ID_TOKEN_REQUEST_URL) return undefined;
+    const { requestIdToken } = await import("../identity/oidc");
+    // It comes straight from GitHub over TLS, and its audience opens nothing.
+    const token = await requestIdToken(
+      this.env,
+      "jobguard-facts",
+      new Deadline(Math.min(TOKEN_WAIT, deadline.remaining() / 2)),
+    ).catch(() => "");
+    const claims = unverifiedClaims(token);
+    if (!job.run_id || digText(claims, "run_id") !== job.run_id) return undefined;
+    return {
+      environment: digText(claims, "environment") ?? null,
+      job_workflow: digText(claims, "job_workflow_ref"),
+    };
+  }
+}

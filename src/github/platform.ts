@@ -1,0 +1,80 @@
+import { EOL } from "node:os";
+import type { Deadline } from "../deadline";
+import type { Env } from "../files";
+import type { Job, Plan } from "../job";
+import type { Delivery, Level, Platform } from "../platform";
+import { addMasks, log } from "./commands";
+import type { JobDetails } from "./details";
+import { CommandFile, formatVariables } from "./env-file";
+import { readJob } from "./job";
+import { JobFolder, TOKEN_FILE } from "./job-folder";
+
+export class GitHub implements Platform {
+  readonly costlyFacts = ["environment", "job_workflow"] as const;
+  readonly derivesMasks = true;
+  readonly mask = addMasks;
+  private readonly folder: JobFolder;
+  private readonly opened: CommandFile[] = [];
+  private loaded?: Promise<JobDetails>;
+
+  constructor(
+    private readonly env: Env,
+    /** The folder with the `jobguard` command. */
+    private readonly bin: string,
+  ) {
+    this.folder = new JobFolder(env);
+  }
+
+  readJob(): Job {
+    return readJob(this.env);
+  }
+
+  async establish(job: Job, decisive: boolean, deadline: Deadline): Promise<Job> {
+    return (await this.details()).establish(job, decisive, deadline);
+  }
+
+  async readPlan(): Promise<Plan> {
+    return (await this.details()).plan();
+  }
+
+  async cancelled(): Promise<boolean> {
+    return (await this.details()).cancelled();
+  }
+
+  async idToken(audience: string, deadline: Deadline): Promise<string> {
+    return (await import("../identity/oidc")).requestIdToken(this.env, audience, deadline);
+  }
+
+  log(level: Level, lines: string[]): void {
+    log(level, lines);
+  }
+
+  stage({ secrets, keptToken }: Delivery): () => void {
+    const paths = this.env.GITHUB_PATH ? this.open("GITHUB_PATH") : undefined;
+    const variables = secrets.length > 0 ? this.open("GITHUB_ENV") : undefined;
+    if (keptToken) this.folder.write(TOKEN_FILE, keptToken);
+    const text = formatVariables(
+      secrets.map(({ name, value, file }) => [
+        name,
+        file ? this.folder.write(name, value) : value.toString(),
+      ]),
+    );
+    paths?.append(this.bin + EOL);
+    return () => variables?.append(text);
+  }
+
+  discard(): void {
+    for (const file of this.opened) file.restore();
+    this.folder.remove();
+  }
+
+  private open(name: string): CommandFile {
+    const file = new CommandFile(this.env, name);
+    this.opened.push(file);
+    return file;
+  }
+
+  private details(): Promise<JobDetails> {
+    return (this.loaded ??= import("./details").then(({ JobDetails }) => new JobDetails(this.env)));
+  }
+}

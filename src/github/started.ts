@@ -1,0 +1,16 @@
+import { join } from "node:path";
+import type { Env } from "../files";
+import { guard } from "../guard";
+import { interruptibleDeadline } from "../interrupts";
+import { DEFAULT_TIMEOUT } from "../pipeline/prepare";
+import { runNextHook } from "./next-hook";
+import { GitHub } from "./platform";
+
+/** `failed` is an admitted job whose other hook failed, as it would have without jobguard. */
+export type Verdict = "run" | "stop" | "failed";
+
+export async function jobStarted(env: Env, hookFolder: string, onAuditMode: () => void): Promise<Verdict> {
+  const platform = new GitHub(env, join(hookFolder, "bin"));
+  if (!(await guard(platform, env, interruptibleDeadline(DEFAULT_TIMEOUT), onAuditMode))) return "stop";
+  return runNextHook("STARTED", env) ? "run" : "failed";
+}

@@ -1,0 +1,75 @@
+import { dig, digList, digText, isFields } from "../json";
+import { contextValue, type Message } from "./message";
+
+/** A workflow value without its place in the file. Scalars stand bare. */
+export type Token =
+  | string
+  | number
+  | boolean
+  | null
+  | { seq: Token[] }
+  | { map: [Token, Token][] }
+  | { expr: string }
+  | { other: unknown };
+
+export function readToken(token: unknown): Token {
+  if (Array.isArray(token)) return { seq: token.map(readToken) };
+  if (!isFields(token)) return (token ?? null) as Token;
+  switch (token.type) {
+    case 0:
+      return digText(token, "lit") ?? "";
+    case 1:
+      return { seq: digList(token, "seq").map(readToken) };
+    case 2:
+      return {
+        map: digList(token, "map").map((pair) => [
+          readToken(dig(pair, "key") ?? dig(pair, "Key")),
+          readToken(dig(pair, "value") ?? dig(pair, "Value")),
+        ]),
+      };
+    case 3:
+      return { expr: digText(token, "expr") ?? "" };
+    case 5:
+      return token.bool === true;
+    case 6:
+      return Number(token.num ?? 0);
+    case 7:
+      return null;
+    default:
+      return { other: { ...token, file: undefined, line: undefined, col: undefined } };
+  }
+}
+
+const LOOKUP = /^(?:matrix|inputs|vars|needs)(?:\.[\w-]+)+$/i;
+const FORMAT = /^format\('((?:[^'{}]|\{\d+\})*)'((?:\s*,\s*[\w.-]+)+)\s*\)$/i;
+
+function lookUp(expression: string, { fields }: Message): unknown {
+  if (!LOOKUP.test(expression)) return undefined;
+  const [context = "", ...keys] = expression.toLowerCase().split(".");
+  const entry = (at: unknown, key: string): unknown =>
+    isFields(at) ? Object.entries(at).find(([name]) => name.toLowerCase() === key)?.[1] : undefined;
+  return keys.reduce(entry, contextValue(dig(fields, "contextData", context)));
+}
+
+/** Evaluates the expressions whose value the message holds: a plain look-up, alone or inside text. */
+function evaluate(expression: string, message: Message): unknown {
+  const [, template, list] = FORMAT.exec(expression) ?? [];
+  if (template === undefined || !list) return lookUp(expression, message);
+  const values = list
+    .split(",")
+    .slice(1)
+    .map((each) => lookUp(each.trim(), message));
+  const simple = values.every((value) => typeof value === "string" || Number.isInteger(value));
+  return simple
+    ? template.replace(/\{(\d+)\}/g, (_, index: string) => String(values[Number(index)]))
+    : undefined;
+}
+
+/** Plain data, with `undefined` wherever an expression cannot be resolved. */
+export function resolveToken(token: Token, message: Message): unknown {
+  if (typeof token !== "object" || token === null) return token;
+  if ("seq" in token) return token.seq.map((item) => resolveToken(item, message));
+  if ("expr" in token) return evaluate(token.expr.trim(), message);
+  if (!("map" in token) || token.map.some(([key]) => typeof key !== "string")) return undefined;
+  return Object.fromEntries(token.map.map(([key, value]) => [key, resolveToken(value, message)]));
+}

@@ -1,0 +1,66 @@
+import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, readSync } from "node:fs";
+import { Fault } from "../fault";
+import { readBytes } from "../files";
+import { LIMITS } from "../limits";
+import { runTool } from "./worker";
+
+// Text from a job is indented or quoted in the log, so it cannot pass for a line of the Worker's own.
+export const CANCELLED = /^\[[^\]\n]+ Worker\] Cancellation\/Shutdown message received\./m;
+export const SHUTTING_DOWN = /^\[[^\]\n]+ HostContext\] Runner will be shutdown /m;
+
+const LOG_NAME = /\/_diag\/Worker_[^/]*\.log$/;
+const TAIL = 1024 * 1024;
+
+function openLogs(pid: number): string[] {
+  if (process.platform === "darwin") {
+    const names = runTool("/usr/sbin/lsof", "-p", String(pid), "-Fn").split("\n");
+    return names.filter((line) => line.startsWith("n") && LOG_NAME.test(line)).map((line) => line.slice(1));
+  }
+  // Through /proc the file is the one that the Worker holds, even if its name has been given to another.
+  return readdirSync(`/proc/${pid}/fd`)
+    .map((fd) => `/proc/${pid}/fd/${fd}`)
+    .filter((link) => {
+      try {
+        return LOG_NAME.test(readlinkSync(link));
+      } catch {
+        return false;
+      }
+    });
+}
+
+/** The log that the Worker has open. An earlier job can plant a file in `_diag`, so no other is trusted. */
+export class WorkerLog {
+  private constructor(private readonly pid: number) {}
+
+  static of(pid: number | undefined): WorkerLog | undefined {
+    return pid === undefined || process.platform === "win32" ? undefined : new WorkerLog(pid);
+  }
+
+  /** Empty if there is not exactly one log. */
+  text(): string {
+    try {
+      const [path, ...others] = openLogs(this.pid);
+      return path && others.length === 0
+        ? readBytes(path, "the Worker's log", "job", LIMITS.jobBytes).toString()
+        : "";
+    } catch (error) {
+      if (error instanceof Fault && error.code === "limit") throw error;
+      return "";
+    }
+  }
+
+  /** Whether the end of the log has the line. The file is looked up anew each time, since it rolls over. */
+  says(line: RegExp): boolean {
+    try {
+      return openLogs(this.pid).some((path) => {
+        const fd = openSync(path, "r");
+        const tail = Buffer.alloc(TAIL);
+        const length = readSync(fd, tail, 0, TAIL, Math.max(0, fstatSync(fd).size - TAIL));
+        closeSync(fd);
+        return line.test(tail.toString("utf8", 0, length));
+      });
+    } catch {
+      return false;
+    }
+  }
+}

@@ -1,0 +1,73 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+
+export interface ProcessInfo {
+  parent: number;
+  names: string[];
+}
+
+export type Lookup = (pid: number) => ProcessInfo | undefined;
+
+/** Programs are named by absolute path: the working directory is the job's, and Windows searches it. */
+export function runTool(program: string, ...words: string[]): string {
+  const { execFileSync } = process.getBuiltinModule("node:child_process");
+  return execFileSync(program, words, {
+    encoding: "utf8",
+    stdio: ["ignore", "pipe", "ignore"],
+    timeout: 10_000,
+  });
+}
+
+export const byProc: Lookup = (pid) => {
+  // A name can hold spaces and parentheses, so the last one ends it.
+  const [, name = "", parent] =
+    /^\d+ \((.*)\) \S (\d+)/s.exec(readFileSync(`/proc/${pid}/stat`, "utf8")) ?? [];
+  return {
+    parent: Number(parent),
+    names: [name, readFileSync(`/proc/${pid}/cmdline`, "utf8").split("\0")[0] ?? ""],
+  };
+};
+
+export const byPs: Lookup = (pid) => {
+  const [, parent, name = ""] =
+    /^\s*(\d+)\s+(.*)/.exec(runTool("/bin/ps", "-o", "ppid=", "-o", "comm=", "-p", String(pid))) ?? [];
+  return { parent: Number(parent), names: [name.trim()] };
+};
+
+/** Takes lines of `PID PARENT STARTED NAME`. Windows reuses ids, so a "parent" younger than its child is none. */
+export function byTable(table: string): Lookup {
+  const rows = new Map(
+    [...table.matchAll(/^(\d+) (\d+) (\d*) (.*?)\r?$/gm)].map(([, pid, ...row]) => [Number(pid), row]),
+  );
+  return (pid) => {
+    const [parent = "", started = "", name] = rows.get(pid) ?? [];
+    const reused = Number(rows.get(Number(parent))?.[1]) > Number(started);
+    return name === undefined ? undefined : { parent: reused ? 0 : Number(parent), names: [name] };
+  };
+}
+
+function lookupHere(): Lookup {
+  if (process.platform !== "win32") return process.platform === "linux" ? byProc : byPs;
+  const shell = join(
+    process.env.SystemRoot ?? "C:\\Windows",
+    "System32/WindowsPowerShell/v1.0/powershell.exe",
+  );
+  const list =
+    "Get-CimInstance Win32_Process | % { '{0} {1} {2} {3}' -f $_.ProcessId, $_.ParentProcessId, $_.CreationDate.Ticks, $_.Name }";
+  return byTable(runTool(shell, "-NoProfile", "-NonInteractive", "-Command", list));
+}
+
+/** The nearest ancestor named Runner.Worker. Runners share hosts, so a search by name could hit another job. */
+export function findWorker(start = process.ppid, given?: Lookup): number | undefined {
+  try {
+    const lookup = given ?? lookupHere();
+    for (let pid = start, depth = 0; pid > 0 && depth < 64; depth++) {
+      const info = lookup(pid);
+      if (info?.names.some((name) => /(?:^|[\\/])Runner\.Worker(?:\.exe)?$/.test(name))) return pid;
+      pid = info?.parent ?? 0;
+    }
+  } catch {
+    // An ancestor that is gone, or hidden from this user, ends the search.
+  }
+  return undefined;
+}

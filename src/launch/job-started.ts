@@ -1,0 +1,42 @@
+import { dirname } from "node:path";
+import { causeOf } from "../fault";
+import { log } from "../github/commands";
+import type { Verdict } from "../github/started";
+import { stopJob } from "../github/stop";
+import { dist, loadBundle } from "./bundle";
+
+// Under job-started.sh the shell stops the job, since the Worker answers the shell and not its child. No
+// verdict is 0 there: an empty or cut-off script also exits with 0.
+const WRAPPED = process.argv.includes("--wrapped");
+const STATUS: Record<Verdict, number> = WRAPPED
+  ? { run: 70, stop: 71, failed: 72 }
+  : { run: 0, stop: 1, failed: 1 };
+
+let auditOnly = false;
+
+function onAuditMode(): void {
+  auditOnly = true;
+  if (WRAPPED) process.kill(process.ppid, "SIGUSR1");
+}
+
+async function judge(): Promise<Verdict> {
+  try {
+    return await loadBundle().jobStarted(process.env, dirname(dist), onAuditMode);
+  } catch (error) {
+    log(auditOnly ? "warning" : "error", [
+      `jobguard could not judge this job: ${causeOf(error)}. Its bundle may be missing or corrupt: install it again.`,
+    ]);
+    return auditOnly ? "run" : "stop";
+  }
+}
+
+async function main(): Promise<void> {
+  const verdict = await judge().catch((): Verdict => (auditOnly ? "run" : "stop"));
+  if (verdict === "stop" && !WRAPPED) await stopJob();
+  process.exit(STATUS[verdict]);
+}
+
+// From here on no signal ends the process before it has stopped the job.
+for (const signal of ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"]) process.on(signal, () => undefined);
+process.exitCode = 1;
+void main();

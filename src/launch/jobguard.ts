@@ -1,0 +1,16 @@
+#!/usr/bin/env node
+import { dirname } from "node:path";
+import { dist, loadBundle } from "./bundle";
+
+async function main(): Promise<number> {
+  const { runCommand } = await loadBundle().cli();
+  return runCommand(process.argv.slice(2), { env: process.env, hookFolder: dirname(dist) });
+}
+
+void main().then(
+  (status) => process.exit(status),
+  () => {
+    console.error("jobguard: its bundle is missing or corrupt. Install it again.");
+    process.exit(2);
+  },
+);

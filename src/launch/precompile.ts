@@ -1,0 +1,17 @@
+import { renameSync, writeFileSync } from "node:fs";
+import type { Script } from "node:vm";
+import { codeFile, loadBundle } from "./bundle";
+
+// Run by the build and by `jobguard install`, never by a job. V8 compiles a function when it is first called,
+// so a rehearsal comes before the code is saved.
+async function main(): Promise<void> {
+  const scripts = new Map<string, Script>();
+  await (await loadBundle(process.argv[2], scripts).rehearsal()).rehearse();
+  for (const [file, script] of scripts) {
+    writeFileSync(`${file}.${process.pid}`, script.createCachedData(), { mode: 0o644 });
+    renameSync(`${file}.${process.pid}`, codeFile(file));
+  }
+  process.exit(0);
+}
+
+void main();

@@ -1,0 +1,85 @@
+import { approvalLink, awaitApproval, createCode } from "../checks/approval";
+import { failedWith, type CheckResult } from "../checks/check";
+import { runChecks } from "../checks/index";
+import { showDuration } from "../duration";
+import { describeJob, unknownPlan } from "../job";
+import type { Rule } from "../policy/policy";
+import type { Requirements } from "../policy/schema/checks";
+import { checkDetails, layOut, refusalByChecks, type Detail, type Refusal } from "../report/outcome";
+import { inert, shorten } from "../text";
+import { notify } from "./report";
+import type { Run } from "./run";
+
+async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<Refusal | undefined> {
+  const { vaultOf } = await import("./vault");
+  await run.establish(false);
+  const { job, settings, deadline, platform } = run;
+  const plan = await run.readPlan();
+  const vault = vaultOf(run);
+  const session = vault.session(job, rule, deadline);
+  const known = (part: string | { unknown: string }): string =>
+    typeof part === "string" ? part : `unknown: ${part.unknown}`;
+  // Vault takes a limited number of strings in one request, so each list is one text.
+  const text = (lines: string[]): string => shorten(lines.map(inert).join("\n"), 100_000);
+  const code = await createCode(session, settings, job, {
+    job: inert(describeJob(job)),
+    run: text([`${job.run_id}, attempt ${job.run_attempt ?? 1}, job ${job.job}, commit ${job.sha}`]),
+    rule: rule.name,
+    why: text(failedWith(checks, "approve").flatMap(({ findings }) => findings)),
+    images: text(plan.images.map(known)),
+    script: known(plan.script),
+    steps: text(plan.steps),
+  });
+  run.approval = { code: code.path, approved: false };
+
+  const { addresses, namespace } = vault.client.connection;
+  const link = approvalLink(code, settings.approval?.link, addresses[0], namespace);
+  const command: Detail = ["or run", `jobguard approve ${code.mount}/${code.path}`];
+  const why = checkDetails(checks);
+  platform.log(
+    "info",
+    layOut(`jobguard waits up to ${showDuration(code.wait)} for a person to approve this job.`, [
+      ...why,
+      ["delete", link],
+      command,
+    ]),
+  );
+  await notify(run, {
+    event: "approval",
+    title: "A job waits for approval",
+    details: [...why, command],
+    link,
+  });
+
+  const reason = await deadline.without(() =>
+    awaitApproval(session, code, () => platform.cancelled(), deadline),
+  );
+  run.approval.approved = !reason;
+  return reason ? { code: "not-approved", reason, details: why } : undefined;
+}
+
+/** Runs a rule's checks, and asks a person once for all that need it. */
+export async function passChecks(run: Run, rule: Rule, required: Requirements): Promise<Refusal | undefined> {
+  const plan =
+    required.image || required.script || required.actions ? await run.readPlan() : unknownPlan("not read");
+  const check = (): Refusal | undefined =>
+    refusalByChecks(rule.name, (run.checks = runChecks(required, plan, new Date())));
+  const refusal = check();
+  const checks = run.checks ?? [];
+  if (refusal) return refusal;
+  const warned = failedWith(checks, "warn");
+  if (warned.length > 0)
+    run.platform.log(
+      "warning",
+      layOut(`jobguard: this job fails a check of rule "${rule.name}".`, checkDetails(warned)),
+    );
+  if (failedWith(checks, "approve").length === 0) return undefined;
+  if (run.auditOnly)
+    return {
+      code: "not-approved",
+      reason: "it needs approval, which audit mode does not ask for",
+      details: checkDetails(checks),
+    };
+  // A window may close while the job waits.
+  return (await askPerson(run, rule, checks)) ?? check();
+}

@@ -1,0 +1,36 @@
+import { Fault } from "../fault";
+import { consumeCredential, credentialOnDisk } from "../identity/credential";
+import { hostPolicyPath, PolicyFile } from "../policy/load";
+import type { Policy } from "../policy/policy";
+import type { Run } from "./run";
+
+export const DEFAULT_TIMEOUT = 30_000;
+
+/**
+ * Reads the policy and the job. The order serves the case where either is broken: the mode and the audit log
+ * are known, and the key is gone, before anything else can fail.
+ */
+export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
+  const file = new PolicyFile(hostPolicyPath(run.env));
+  run.settings = file.essentials();
+  const consumed = run.settings.vault?.auth?.consume_key ? consumeCredential(run.settings) : undefined;
+  if (run.auditOnly) onAuditMode();
+  run.job = run.platform.readJob();
+  // In audit mode the job runs even if the rules are invalid, and the platform must know how.
+  if (run.auditOnly) run.platform.configure?.(run.settings);
+
+  const policy = file.validate();
+  run.settings = policy;
+  run.job = run.platform.configure?.(policy) ?? run.job;
+  run.credential = consumed ?? credentialOnDisk(policy);
+  run.deadline.setLength(policy.timeout ?? DEFAULT_TIMEOUT);
+  await file.include(policy, async (vault) => {
+    const { settingText } = await import("./vault");
+    return settingText(run, { vault }, "policy", run.deadline).catch((error: unknown) => {
+      throw error instanceof Fault
+        ? new Fault(error.code, `cannot include ${vault}: ${error.message}`, error.hint)
+        : error;
+    });
+  });
+  return policy;
+}

@@ -1,0 +1,89 @@
+import { resolve } from "node:path";
+import { Deadline, elapsed } from "../deadline";
+import { asFault } from "../fault";
+import { describeJob } from "../job";
+import type { Notice } from "../report/chat-format";
+import { layOut, refusalByFault, type Detail, type Refusal } from "../report/outcome";
+import { count } from "../text";
+import type { Run } from "./run";
+
+const CHAT_WAIT = 1800;
+const REVOKE_WAIT = 1000;
+
+/** Returns a function that writes the line at once, so that nothing can come between it and the delivery. */
+export async function openAudit(
+  run: Run,
+): Promise<(refusal: Refusal | undefined, secrets?: string[]) => void> {
+  const { audit, folder, mode = "enforce", pool } = run.settings;
+  if (!audit) return () => undefined;
+  const { writeAudit } = await import("../report/audit");
+  return (refusal, secrets = []) => {
+    const { job, rule, plan, checks, approval } = run;
+    writeAudit(resolve(folder, audit.file), {
+      mode,
+      verdict: refusal ? "deny" : "allow",
+      pool,
+      rule: rule?.name,
+      code: refusal?.code,
+      reason: refusal?.reason ?? `rule "${rule?.name}" allows it`,
+      details: refusal?.details.map((detail) => detail.join(" ").trim()),
+      job,
+      plan: plan && { images: plan.images, actions: plan.actions, script: plan.script },
+      checks,
+      approval,
+      secrets,
+      timings: { ...run.timings, total: Math.round(elapsed()) },
+    });
+  };
+}
+
+export async function notify(run: Run, notice: Notice): Promise<void> {
+  if (!run.settings.chat) return;
+  const [{ Chat }, { settingText }] = await Promise.all([import("../report/chat"), import("./vault")]);
+  run.chat ??= new Chat(run.settings.chat, run.env, (value, deadline) =>
+    settingText(run, value, "token", deadline),
+  );
+  const { job } = run;
+  const where: Detail = [
+    "run",
+    `${job.run_id ?? "unknown"} on ${job.runner ?? run.settings.pool ?? "a runner"}`,
+  ];
+  run.chat.post({ ...notice, job, details: [["job", describeJob(job)], where, ...notice.details] });
+}
+
+export async function reportAdmission(run: Run): Promise<void> {
+  const names = run.delivered?.secrets.map(({ name }) => name) ?? [];
+  const given = names.length > 0 ? `, with ${count(names.length, "secret")}: ${names.join(", ")}` : "";
+  const by = `rule "${run.rule?.name}"${run.approval ? " and a person's approval" : ""}`;
+  run.platform.log("info", [`jobguard admitted this job by ${by}${given}.`]);
+  await notify(run, { event: "admission", title: "A job was admitted", details: [["by", by]] });
+}
+
+export async function reportRefusal(run: Run, refusal: Refusal): Promise<void> {
+  const { job, settings, auditOnly } = run;
+  const details: Detail[] = [
+    ...(job.repository ? [["job", describeJob(job)] as Detail] : []),
+    ...refusal.details,
+  ];
+  try {
+    if (refusal.code !== "audit") (await openAudit(run))(refusal);
+  } catch (error) {
+    details.push(["also", refusalByFault(asFault(error)).reason]);
+  }
+  if (auditOnly) details.push(["note", "The policy is in audit mode, so the job runs, without secrets."]);
+  if (settings.contact) details.push(["help", settings.contact]);
+  const headline = `jobguard ${auditOnly ? "would refuse" : "refused"} this job: ${refusal.reason}.`;
+  run.platform.log(auditOnly ? "warning" : "error", layOut(headline, details));
+  const title = auditOnly ? "A job would be refused" : "A job was refused";
+  await notify(run, { event: "refusal", title, details: [["reason", refusal.reason], ...refusal.details] });
+}
+
+/** Waits for chat and revokes. The verdict stands whatever happens here. */
+export async function finish(run: Run): Promise<void> {
+  const start = elapsed();
+  for (const failure of (await run.chat?.flush(new Deadline(CHAT_WAIT))) ?? [])
+    run.warn(`chat was not told: ${failure}.`);
+  const left = Math.max(150, REVOKE_WAIT - (elapsed() - start));
+  const failure = await run.vault?.close(run.delivered?.keptToken, new Deadline(Math.round(left)));
+  if (failure) run.warn(`the Vault token is left to expire: ${failure}.`);
+}

@@ -1,0 +1,95 @@
+import { createReadStream, statSync } from "node:fs";
+import type { Readable } from "node:stream";
+import { createGunzip } from "node:zlib";
+import { causeOf, errorCode, Fault } from "../fault";
+import { dig, parseJson } from "../json";
+import { encodingOf } from "../text";
+import { AUDIT_VERSION, type AuditEntry } from "./audit";
+
+const LINE_START = '{"level":';
+const LONGEST_LINE = 16 * 1024 * 1024;
+const WARNINGS_SHOWN = 10;
+
+export interface AuditLine extends AuditEntry {
+  time: string;
+}
+
+export interface Listener {
+  entry(entry: AuditLine, line: number): void;
+  warning(text: string): void;
+  /** The share of the file that is read, where its size is known. */
+  progress?(share: number): void;
+}
+
+async function* unzipped(input: Readable): AsyncGenerator<Buffer> {
+  const first = await new Promise<Buffer | null>((resolve, reject) => {
+    input.once("error", reject).once("readable", () => resolve(input.read() as Buffer | null));
+  });
+  if (!first) return;
+  input.unshift(first);
+  const gunzip = first[0] === 0x1f ? createGunzip() : undefined;
+  yield* gunzip ? input.on("error", (error) => gunzip.destroy(error)).pipe(gunzip) : input;
+}
+
+function isEntry(value: unknown): value is AuditLine {
+  const job = dig(value, "job");
+  const isFact = (fact: unknown): boolean => typeof fact === "string" || fact === null;
+  return (
+    typeof dig(value, "verdict") === "string" &&
+    typeof dig(job, "origin") === "string" &&
+    Object.entries(job as object).every(([name, fact]) => name === "unknown" || isFact(fact))
+  );
+}
+
+/** Streams a log, gzipped or not, or standard input for `-`. Gives the number of jobs in it. */
+export async function readAudit(path: string, listener: Listener): Promise<number> {
+  let [number, jobs, damaged] = [0, 0, 0];
+  const take = (line: string): void => {
+    number++;
+    if (!line.trim()) return;
+    const whole = parseJson(line);
+    // A writer that ran out of disk leaves half a line, and the next line follows on from it.
+    const entry = whole ?? parseJson(line.slice(Math.max(0, line.lastIndexOf(LINE_START))));
+    const version = dig(entry, "version");
+    if (typeof version === "number" && version > AUDIT_VERSION) {
+      throw new Fault(
+        "audit",
+        `${path}:${number} has format version ${version}`,
+        "Read it with a newer jobguard.",
+      );
+    }
+    const usable = version === AUDIT_VERSION && isEntry(entry);
+    if ((!whole || !usable) && ++damaged <= WARNINGS_SHOWN)
+      listener.warning(`${path}:${number} is torn or not an audit line`);
+    if (!usable) return;
+    jobs++;
+    listener.entry(entry, number);
+  };
+
+  let rest = "";
+  try {
+    const file = path === "-" ? undefined : createReadStream(path);
+    const size = file && statSync(path, { throwIfNoEntry: false })?.size;
+    let decoder: InstanceType<typeof TextDecoder> | undefined;
+    for await (const chunk of unzipped(file ?? process.stdin)) {
+      decoder ??= new TextDecoder(encodingOf(chunk));
+      const lines = decoder.decode(chunk, { stream: true }).split(/\r\n?|\n/);
+      lines[0] = rest + lines[0];
+      rest = lines.pop() ?? "";
+      if (rest.length > LONGEST_LINE)
+        throw new Fault("audit", `${path} is not an audit log: line ${number + 1} does not end`);
+      lines.forEach(take);
+      if (file && size) listener.progress?.(file.bytesRead / size);
+    }
+  } catch (error) {
+    if (error instanceof Fault) throw error;
+    if (errorCode(error) !== "Z_BUF_ERROR")
+      throw new Fault("audit", `cannot read the audit log ${path}: ${causeOf(error)}`);
+    listener.warning(`${path} is cut short`);
+  }
+  take(rest);
+  if (damaged > WARNINGS_SHOWN)
+    listener.warning(`${damaged - WARNINGS_SHOWN} more lines are torn or not audit lines`);
+  if (jobs === 0 && damaged > 0) throw new Fault("audit", `${path} has no audit line`);
+  return jobs;
+}

@@ -1,0 +1,62 @@
+import type { Job } from "../job";
+import type { Fields } from "../json";
+import type { CHAT_EVENTS } from "../policy/schema/settings";
+import { inert, shorten } from "../text";
+import { layOut, type Detail } from "./outcome";
+
+export interface Notice {
+  event: (typeof CHAT_EVENTS)[number];
+  /** Always jobguard's own words. */
+  title: string;
+  /** May hold outside text. */
+  details: Detail[];
+  /** Built from the policy and a code's name. */
+  link?: string;
+  job?: Job;
+}
+
+const body = ({ details }: Notice, length: number): string =>
+  shorten(
+    layOut("", details)
+      .slice(1)
+      .map((line) => inert(line).slice(2))
+      .join("\n"),
+    length,
+  );
+
+/** Mattermost finds no mention and makes no link inside a code block, which only a longer fence can close. */
+export function mattermostMessage(notice: Notice): string {
+  const text = body(notice, 3000).replace(/`{3,}/g, "``");
+  return [`**${notice.title}**`, "```", text, "```", ...(notice.link ? [notice.link] : [])].join("\n");
+}
+
+const slackEscape = (text: string): string =>
+  text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+export function slackMessage(notice: Notice): Fields {
+  const section = (text: Fields): Fields => ({ type: "section", text });
+  const link = notice.link
+    ? [
+        section({
+          type: "mrkdwn",
+          verbatim: true,
+          text: `<${slackEscape(notice.link)}|Open the code in Vault>`,
+        }),
+      ]
+    : [];
+  return {
+    text: notice.title,
+    unfurl_links: false,
+    unfurl_media: false,
+    blocks: [
+      { type: "header", text: { type: "plain_text", text: notice.title } },
+      section({ type: "plain_text", emoji: false, text: shorten(slackEscape(body(notice, 2900)), 3000) }),
+      ...link,
+    ],
+  };
+}
+
+/** No `text` field: chat servers that imitate Slack would render one, mentions and all. */
+export function webhookMessage({ event, title, details, link, job }: Notice): Fields {
+  return { version: 1, event, title, details: details.map(([label, text]) => ({ label, text })), link, job };
+}

@@ -1,0 +1,92 @@
+import { failedWith, type CheckResult } from "../checks/check";
+import type { Fault, FaultCode } from "../fault";
+import type { Job } from "../job";
+import { failures, type Comparison, type Decision } from "../policy/decide";
+import { PolicyFault, showProblem } from "../policy/problem";
+import { shorten } from "../text";
+
+/** A label and its text. */
+export type Detail = [string, string];
+
+/** Why a job is refused. The job log, the audit log and chat all show this. */
+export interface Refusal {
+  code: FaultCode | "deny-rule" | "no-rule" | "check" | "not-approved";
+  reason: string;
+  details: Detail[];
+}
+
+export function showWanted(wanted: string[]): string {
+  const excluded = wanted.filter((pattern) => pattern.startsWith("!")).map((pattern) => pattern.slice(1));
+  const included = wanted.filter((pattern) => !pattern.startsWith("!")).join(" or ");
+  return shorten(excluded.length > 0 ? `${included}, but not ${excluded.join(" or ")}` : included, 300);
+}
+
+export function showComparison({ field, wanted, seen }: Comparison): string {
+  return `${field} ${showWanted(wanted)} (it ${seen === null ? "has none" : `is ${seen ?? "unknown"}`})`;
+}
+
+function doubts(comparisons: Comparison[], job: Job): Detail[] {
+  return comparisons
+    .filter(({ result }) => result === "unknown")
+    .map(({ field }) => ["unknown", `${field}: ${job.unknown?.[field] ?? "the platform did not give it"}`]);
+}
+
+export function refusalByPolicy(decision: Decision & { verdict: "deny" }, job: Job): Refusal {
+  if (decision.by) {
+    const details = doubts(decision.by.comparisons, job);
+    const verb = details.length > 0 ? "cannot be ruled out" : "denies it";
+    return { code: "deny-rule", reason: `rule "${decision.by.rule.name}" ${verb}`, details };
+  }
+  const { closest } = decision;
+  const all = closest ? failures(closest) : [];
+  // A fact that was not read, since the rule fails without it, is no reason.
+  const read = all.filter(({ field, result }) => result !== "unknown" || job.unknown?.[field]);
+  const missed = read.length > 0 ? read : all;
+  const nearest = closest
+    ? `rule "${closest.rule.name}" needs ${missed.map(showComparison).join(" and ")}`
+    : "no rule names this repository";
+  return {
+    code: "no-rule",
+    reason: "no rule allows it",
+    details: [["closest", nearest], ...doubts(missed, job)],
+  };
+}
+
+export function checkDetails(results: CheckResult[]): Detail[] {
+  return results.flatMap(({ check, findings }) =>
+    (findings.length > 0 ? findings.slice(0, 20) : ["passed"]).map((finding, index): Detail => [
+      index === 0 ? check : "",
+      finding,
+    ]),
+  );
+}
+
+export function refusalByChecks(rule: string, results: CheckResult[]): Refusal | undefined {
+  const failed = failedWith(results, "deny").map(({ check }) => check);
+  if (failed.length === 0) return undefined;
+  return {
+    code: "check",
+    reason: `it fails the ${failed.join(" and ")} check of rule "${rule}"`,
+    details: checkDetails(results),
+  };
+}
+
+export function refusalByFault(fault: Fault): Refusal {
+  // The job log can be public, and an error in another team's rule must not name their repository there.
+  const problems = (fault instanceof PolicyFault ? fault.problems.slice(0, 5) : []).map((problem): Detail => {
+    const message = problem.message.replace(
+      /^(repository|job_workflow) ".*/s,
+      "$1 has a pattern that can match nothing",
+    );
+    return ["error", showProblem({ ...problem, message })];
+  });
+  return {
+    code: fault.code,
+    reason: fault.message,
+    details: fault.hint ? [...problems, ["fix", fault.hint]] : problems,
+  };
+}
+
+export function layOut(headline: string, details: Detail[]): string[] {
+  return [headline, ...details.map(([label, text]) => `  ${label.padEnd(8)} ${text}`)];
+}
