@@ -1,0 +1,78 @@
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { dirname, isAbsolute, join } from "node:path";
+import { credentialPath } from "../../identity/credential";
+import { LIMITS } from "../../limits";
+import type { Settings } from "../../policy/policy";
+import { decodeText } from "../../text";
+import { filesUnder, readIfThere, under } from "../files";
+import { RunnerEnv } from "../runner-env";
+import type { Finding } from "./finding";
+import type { Patient } from "./host";
+
+const SECRET_VARIABLE =
+  /(?:TOKEN|SECRET_ID|PASSPHRASE|PASSWORD|SECRET_ACCESS_KEY|CLIENT_SECRET|KEY_BYTES|RUN_KEY)$/;
+const SECRET_TEXT = /PRIVATE KEY-----|\bhv[sb]\.[\w-]{20}|\b[sb]\.[A-Za-z\d]{24}/;
+
+function secretFiles({ root, file }: Patient, settings: Settings): string[] {
+  const { vault, folder, chat = [] } = settings;
+  const values = [
+    ...Object.values(vault?.headers ?? {}),
+    ...chat.flatMap(({ slack, webhook, token }) => [slack, webhook, token]),
+  ];
+  const named = [
+    credentialPath({ ...settings, folder: "/" }) && (vault?.auth?.key ?? "runner.key"),
+    vault?.client_key,
+    settings.aws?.token_file,
+    settings.azure?.token_file,
+    ...values.map((value) => (typeof value === "object" ? value.file : undefined)),
+  ].flatMap((path) => (path ? [isAbsolute(path) ? under(root, path) : join(folder, path)] : []));
+  const homes = under(root, "/home");
+  const tokens = [
+    under(root, "/root"),
+    ...(existsSync(homes) ? readdirSync(homes).map((name) => join(homes, name)) : []),
+  ].map((home) => join(home, ".vault-token"));
+  const registration = file?.isDotEnv ? [join(dirname(file.path), ".credentials_rsaparams")] : [];
+  const nearby = filesUnder(folder)
+    .map((name) => join(folder, name))
+    .filter(
+      (path) =>
+        statSync(path).size < LIMITS.settingBytes.max &&
+        SECRET_TEXT.test(decodeText(readFileSync(path)) ?? ""),
+    );
+  return [...new Set([...named, ...tokens, ...registration, ...nearby])].filter((path) => existsSync(path));
+}
+
+/** Whoever can use an image can read all of it. */
+export function checkImage(patient: Patient, settings: Settings): Finding[] {
+  const envFiles = new Set([
+    under(patient.root, "/etc/environment"),
+    ...(patient.file ? [patient.file.path] : []),
+  ]);
+  const variables = [...envFiles].flatMap((path) => {
+    const lines = new RunnerEnv(readIfThere(path));
+    return lines
+      .names()
+      .filter((name) => SECRET_VARIABLE.test(name) && lines.get(name))
+      .map((name) => `${name} in ${path}`);
+  });
+  // A Dockerfile's ENV is in no file, but it is in the environment of the build.
+  const inherited = patient.root
+    ? []
+    : ["VAULT_TOKEN", "BAO_TOKEN"].filter((name) => patient.env[name] && !patient.file?.lines.get(name));
+  const inChat = settings.chat?.some(
+    ({ slack, token }) => typeof slack === "string" || typeof token === "string",
+  );
+  const inHeaders = Object.entries(settings.vault?.headers ?? {}).some(
+    ([name, value]) => /auth|token|secret|key/i.test(name) && typeof value === "string",
+  );
+  const baked = [
+    ...secretFiles(patient, settings),
+    ...variables,
+    ...inherited,
+    ...(inChat || inHeaders ? ["a token written in the policy"] : []),
+  ];
+  const fix = "Leave it out of the image, and give it to the runner when it starts.";
+  if (baked.length === 0)
+    return [{ check: "image", message: "no key or token was found in the places that jobguard uses" }];
+  return baked.map((what) => ({ check: "image", message: `${what} would be baked into the image`, fix }));
+}

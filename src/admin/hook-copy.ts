@@ -1,0 +1,75 @@
+import { spawnSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { existsSync, readFileSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { Fault } from "../fault";
+import type { HookEvent } from "../github/next-hook";
+import { filesUnder, readIfThere, writeAtomically } from "./files";
+
+const LAUNCHERS = ["package.json", "precompile.js", "jobguard.js", "job-completed.js", "job-started.js"].map(
+  (name) => `dist/${name}`,
+);
+const SCRIPTS = ["job-started.sh", "job-completed.sh", "bin/jobguard", "bin/jobguard.cmd"];
+
+export function hookPath(folder: string, event: HookEvent): string {
+  const name = `job-${event.toLowerCase()}`;
+  return join(folder, process.platform === "win32" ? `dist/${name}.js` : `${name}.sh`);
+}
+
+/** The `hook` folder that a path would belong to, if it were jobguard's. */
+export const hookFolderOf = (path: string): string =>
+  basename(dirname(path)) === "dist" ? dirname(dirname(path)) : dirname(path);
+
+const buildOf = (folder: string): string =>
+  readIfThere(join(folder, "dist/current"))?.toString().trim() ?? "";
+const bundleFiles = (folder: string): string[] =>
+  filesUnder(join(folder, "dist", buildOf(folder))).filter((name) => /\.(?:js|txt)$/.test(name));
+
+export const isHookFolder = (folder: string): boolean => /^[0-9a-f]{16}$/.test(buildOf(folder));
+
+/** Every file of a hook, in the order in which an upgrade may replace them: `current` switches to the new build. */
+export function hookFiles(folder: string): string[] {
+  return [
+    ...bundleFiles(folder).map((name) => join("dist", buildOf(folder), name)),
+    ...LAUNCHERS,
+    ...SCRIPTS,
+    "dist/current",
+  ];
+}
+
+/** A build is named by the hash of its files, so damage shows without running anything. */
+export function isWhole(folder: string): boolean {
+  if (!isHookFolder(folder) || !hookFiles(folder).every((name) => readIfThere(join(folder, name))?.length))
+    return false;
+  const hash = createHash("sha256");
+  for (const name of bundleFiles(folder))
+    hash.update(name).update(readFileSync(join(folder, "dist", buildOf(folder), name)));
+  return hash.digest("hex").startsWith(buildOf(folder));
+}
+
+export function outdatedFiles(source: string, target: string): string[] {
+  if (!isWhole(source))
+    throw new Fault("usage", `the hook in ${source} is not whole`, "Install the package again.");
+  return hookFiles(source).filter(
+    (name) => !readIfThere(join(target, name))?.equals(readFileSync(join(source, name))),
+  );
+}
+
+/** Earlier builds stay, since a job that is waiting for approval may still load a part of one. */
+export function copyHook(source: string, target: string): void {
+  for (const name of outdatedFiles(source, target)) {
+    writeAtomically(
+      join(target, name),
+      readFileSync(join(source, name)),
+      SCRIPTS.includes(name) || name.endsWith("jobguard.js") ? 0o755 : 0o644,
+    );
+  }
+}
+
+export const isPrecompiled = (folder: string): boolean =>
+  existsSync(join(folder, "dist", buildOf(folder), `index.js.${process.versions.v8}-${process.arch}.code`));
+
+/** Compiles ahead for this Node only: root must not run the runner's own, which a job can replace. Without it the hook is just slower. */
+export function precompile(folder: string): void {
+  spawnSync(process.execPath, [join(folder, "dist/precompile.js")], { stdio: "ignore", timeout: 60_000 });
+}

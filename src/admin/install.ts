@@ -1,0 +1,219 @@
+import * as fs from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { Fault } from "../fault";
+import { hookVariable, nextHookVariable, type HookEvent } from "../github/next-hook";
+import { dig, isFields, parseJson } from "../json";
+import { DEFAULT_POLICY } from "../policy/load";
+import type { User } from "../users";
+import { isInside, readIfThere, under, writeAtomically } from "./files";
+import {
+  copyHook,
+  hookFolderOf,
+  hookPath,
+  isHookFolder,
+  isPrecompiled,
+  outdatedFiles,
+  precompile,
+} from "./hook-copy";
+import { RunnerEnv } from "./runner-env";
+
+export const DEFAULT_PREFIX = process.platform === "win32" ? "C:\\ProgramData\\jobguard" : "/opt/jobguard";
+export const EVENTS: HookEvent[] = ["STARTED", "COMPLETED"];
+
+/** Which host to act on. All paths but `root` are as the runner will see them. */
+export interface Host {
+  root?: string;
+  prefix: string;
+  runnerDir?: string;
+  system?: boolean;
+  gitlab?: boolean;
+}
+
+/** Planning changes nothing, which is all that `--dry-run` is. */
+export interface Change {
+  description: string;
+  apply(): void;
+}
+
+export function envFileOf({ root, runnerDir, system }: Host): string | undefined {
+  if (!runnerDir) return system ? under(root, "/etc/environment") : undefined;
+  const folder =
+    root && isInside(resolve(root), resolve(runnerDir)) ? resolve(runnerDir) : under(root, runnerDir);
+  if (!fs.existsSync(folder)) throw new Fault("usage", `the runner's folder ${folder} does not exist`);
+  return join(folder, ".env");
+}
+
+export function pathMistake(path: string): string | undefined {
+  if (/\s/.test(path)) return "has white space, which breaks the runner's call";
+  return /["'`$#;&|<>()*?\p{Cc}]/u.test(path)
+    ? "has a character that the runner's shell or its environment file would read as something else"
+    : undefined;
+}
+
+function starterPolicy(auditFile: string, gitlab: boolean): string {
+  return `version: 1
+
+# In audit mode every job runs, and the audit log shows what the rules would have done.
+# Get rules from that log with \`jobguard suggest\`, test them with \`jobguard check\`, then set this to enforce.
+mode: audit
+
+pool: default
+
+audit:
+  file: ${auditFile}
+${gitlab ? "\ngitlab:\n  executor: shell\n  user: gitlab-job\n" : ""}
+# allow:
+#   - name: build
+#     repository: acme/app
+#     workflow: build.yml
+`;
+}
+
+/** The places that use this copy of the hook, and whether `install` set JOBGUARD_POLICY in each. */
+class Registry {
+  readonly users: Record<string, unknown>;
+  private readonly path: string;
+  readonly key: string;
+
+  constructor(host: Host) {
+    this.path = under(host.root, join(host.prefix, "installed.json"));
+    const users = dig(parseJson(readIfThere(this.path)?.toString() ?? ""), "users");
+    this.users = isFields(users) ? users : {};
+    this.key = envFileOf(host)?.slice(host.root ? resolve(host.root).length : 0) ?? "gitlab";
+  }
+
+  save(): Change[] {
+    return edit(
+      this.path,
+      Buffer.from(`${JSON.stringify({ version: 1, users: this.users }, undefined, 2)}\n`),
+      "note who uses the hook in",
+    );
+  }
+}
+
+function edit(path: string, content: Buffer, what: string): Change[] {
+  return (readIfThere(path) ?? Buffer.alloc(0)).equals(content)
+    ? []
+    : [{ description: `${what} ${path}`, apply: () => writeAtomically(path, content) }];
+}
+
+const isOurs = (host: Host, path: string): boolean =>
+  isInside(host.prefix, path) ||
+  (/job-(?:started|completed)\.(?:sh|js)$/.test(path) && isHookFolder(hookFolderOf(under(host.root, path))));
+
+function starterChanges(host: Host, policy: string, owner: User | undefined): Change[] {
+  const path = under(host.root, policy);
+  if (fs.existsSync(path)) return [];
+  const auditFile =
+    policy === DEFAULT_POLICY ? "/var/log/jobguard/audit.jsonl" : join(dirname(policy), "audit.jsonl");
+  const log = under(host.root, auditFile);
+  const createLog = (): void => {
+    writeAtomically(log, "", 0o640);
+    if (owner && process.getuid?.() === 0) fs.chownSync(log, owner.uid, owner.gid);
+  };
+  return [
+    ...(fs.existsSync(log) ? [] : [{ description: `create the audit log ${log}`, apply: createLog }]),
+    ...edit(
+      path,
+      Buffer.from(starterPolicy(auditFile, host.gitlab === true)),
+      "write a starter policy, in audit mode, to",
+    ),
+  ];
+}
+
+/** The variables come last, so that they never name a hook that is not there yet. */
+export function planInstall(
+  host: Host,
+  source: string,
+  givenPolicy: string | undefined,
+  owner: User | undefined,
+): Change[] {
+  const envFile = envFileOf(host);
+  const env = new RunnerEnv(envFile ? readIfThere(envFile) : undefined);
+  const policy = givenPolicy ?? env.get("JOBGUARD_POLICY") ?? DEFAULT_POLICY;
+  const mistake = pathMistake(host.prefix);
+  if (mistake)
+    throw new Fault(
+      "usage",
+      `the runner cannot run a hook under ${host.prefix}: the path ${mistake}`,
+      "Choose another --prefix.",
+    );
+  if (/["'#\p{Cc}]/u.test(policy))
+    throw new Fault("usage", `the policy's path ${policy} cannot stand in an environment file`);
+  const hook = join(host.prefix, "hook");
+  const target = under(host.root, hook);
+  if (host.runnerDir && envFile && isInside(dirname(envFile), target)) {
+    throw new Fault(
+      "usage",
+      `${host.prefix} is inside the runner's folder, where jobs can write`,
+      "Choose another --prefix.",
+    );
+  }
+
+  const changes: Change[] = [];
+  if (outdatedFiles(source, target).length > 0)
+    changes.push({ description: `copy the hook to ${target}`, apply: () => copyHook(source, target) });
+  if (changes.length > 0 || !isPrecompiled(target))
+    changes.push({
+      description: `compile the hook ahead for Node ${process.versions.node}`,
+      apply: () => precompile(target),
+    });
+  changes.push(...starterChanges(host, policy, owner));
+
+  const registry = new Registry(host);
+  const setsPolicy = policy !== (env.get("JOBGUARD_POLICY") ?? DEFAULT_POLICY);
+  registry.users[registry.key] ??= { setPolicy: setsPolicy && !env.get("JOBGUARD_POLICY") };
+  changes.push(...registry.save());
+  if (!envFile) return changes;
+
+  const kept: string[] = [];
+  for (const event of EVENTS) {
+    const before = env.get(hookVariable(event));
+    env.set(hookVariable(event), hookPath(hook, event));
+    if (!before || isOurs(host, before)) continue;
+    const earlier = env.get(nextHookVariable(event));
+    if (earlier && earlier !== before)
+      throw new Fault(
+        "usage",
+        `${envFile} has two other hooks, ${before} and ${earlier}`,
+        `Remove ${nextHookVariable(event)}, or call one from the other.`,
+      );
+    env.set(nextHookVariable(event), before);
+    kept.push(before);
+  }
+  if (policy !== DEFAULT_POLICY || setsPolicy) env.set("JOBGUARD_POLICY", policy);
+  return [
+    ...changes,
+    ...edit(
+      envFile,
+      env.bytes(),
+      `set both hooks${kept.length > 0 ? `, keeping ${kept.join(" and ")} to run after jobguard,` : ""} in`,
+    ),
+  ];
+}
+
+/** The policy, the key and the audit log stay. So does the hook, while another runner on the host uses it. */
+export function planUninstall(host: Host): Change[] {
+  const envFile = envFileOf(host);
+  const registry = new Registry(host);
+  const changes: Change[] = [];
+  if (envFile) {
+    const env = new RunnerEnv(readIfThere(envFile));
+    for (const event of EVENTS.filter((each) => isOurs(host, env.get(hookVariable(each)) ?? "/"))) {
+      env.set(hookVariable(event), env.get(nextHookVariable(event)));
+      env.set(nextHookVariable(event), undefined);
+    }
+    if (dig(registry.users, registry.key, "setPolicy")) env.set("JOBGUARD_POLICY", undefined);
+    changes.push(...edit(envFile, env.bytes(), "take jobguard out of"));
+  }
+  if (!Object.hasOwn(registry.users, registry.key)) return changes;
+  delete registry.users[registry.key];
+  if (Object.keys(registry.users).length > 0) return [...changes, ...registry.save()];
+  const prefix = under(host.root, host.prefix);
+  const remove = (): void => {
+    for (const name of ["hook", "installed.json"])
+      fs.rmSync(join(prefix, name), { recursive: true, force: true });
+    if (fs.readdirSync(prefix).length === 0) fs.rmdirSync(prefix);
+  };
+  return [...changes, { description: `remove ${join(prefix, "hook")}`, apply: remove }];
+}

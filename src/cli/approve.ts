@@ -1,0 +1,103 @@
+import { expiryOf } from "../checks/approval";
+import { Fault } from "../fault";
+import { dig, digText, isFields, type Fields } from "../json";
+import { layOut, type Detail } from "../report/outcome";
+import { encodePath, expectOk, type Session } from "../stores/vault/client";
+import { listUnder } from "../stores/vault/list";
+import {
+  JSON_FLAG,
+  optionalSettings,
+  personalSession,
+  POLICY_FLAG,
+  say,
+  sayJson,
+  type Register,
+} from "./context";
+
+interface Options {
+  reject?: boolean;
+  show?: boolean;
+  mount?: string;
+  policy?: string;
+  json?: boolean;
+}
+
+const DENIED = "Your Vault login needs the pool's approve-own or approve-any policy.";
+const isFresh = (path: string): boolean => expiryOf(path.split("/").at(-1) ?? "") > Date.now();
+
+/** What a code says, if it still waits for a person. */
+async function waiting(session: Session, mount: string, path: string): Promise<Fields | undefined> {
+  const answer = await session("GET", encodePath(`${mount}/data/${path}`));
+  if (answer.status === 404) return undefined;
+  const { data } = expectOk(answer, `read ${path}`, "approval", DENIED).body;
+  const about = dig(data, "data");
+  return dig(data, "metadata", "version") === 1 && isFields(about) && isFresh(path) ? about : undefined;
+}
+
+function show(code: string, about: Fields, keys: string[]): void {
+  const lines = (key: string): Detail[] =>
+    (digText(about, key)?.split("\n") ?? []).map((line, index) => [index === 0 ? key : "", line]);
+  say(...layOut(code, keys.flatMap(lines)));
+}
+
+async function list(session: Session, mount: string, json: boolean): Promise<void> {
+  const paths = (await listUnder(session, `${mount}/metadata`, "approvals/")).filter(isFresh);
+  const codes = await Promise.all(
+    paths.map(async (path) => ({ code: `${mount}/${path}`, about: await waiting(session, mount, path) })),
+  );
+  const open = codes.flatMap(({ code, about }) => (about ? [{ ...about, code }] : []));
+  if (json) return sayJson({ waiting: open });
+  if (open.length === 0) say("No job waits for you.");
+  for (const about of open) show(about.code, about, ["job", "run", "why", "expires"]);
+}
+
+export const approve: Register = (program, context) => {
+  program
+    .command("approve")
+    .description("list the jobs that wait for you, or approve or reject one")
+    .argument("[code]", "as the job log shows it")
+    .option("--reject", "refuse the job")
+    .option("--show", "only show what the job would run")
+    .option("--mount <path>", "the KV mount to list (default: the policy's vault.mount, else secret)")
+    .option(...POLICY_FLAG)
+    .option(...JSON_FLAG)
+    .action(async (code: string | undefined, options: Options) => {
+      const settings = optionalSettings(context.env, options.policy);
+      const session = personalSession(settings, context.env);
+      if (!code && !options.reject)
+        return list(session, options.mount ?? settings.vault?.mount ?? "secret", options.json === true);
+      // The code is copied from a job's log, and must not lead to any other secret that this person can delete.
+      const [, mount, path] =
+        /^([\w-][\w.-]*(?:\/[\w-][\w.-]*)*)\/(approvals\/[\w-][\w.-]*\/[\w~-][\w.~-]*\/\d+-[0-9a-f]{20})$/.exec(
+          code ?? "",
+        ) ?? [];
+      if (!code || !mount || !path)
+        throw new Fault("usage", "that is not an approval code", "`jobguard approve` lists them.");
+
+      const about = await waiting(session, mount, path);
+      if (about && !options.show) {
+        const answer = options.reject
+          ? await session("POST", encodePath(`${mount}/data/${path}`), {
+              data: { ...about, rejected: "true" },
+              options: { cas: 1 },
+            })
+          : await session("POST", encodePath(`${mount}/delete/${path}`), { versions: [1] });
+        expectOk(answer, `${options.reject ? "reject" : "approve"} ${code}`, "approval", DENIED);
+      }
+      const state = !about
+        ? "not waiting"
+        : options.show
+          ? "waiting"
+          : options.reject
+            ? "rejected"
+            : "approved";
+      context.status = about ? 0 : 1;
+      if (options.json) return sayJson({ ...about, code, state });
+      if (about) show(code, about, ["job", "run", "rule", "why", "images", "script", "steps"]);
+      say(
+        about
+          ? `The job is ${state}.`
+          : "That code does not wait: it was approved, was rejected, or has expired.",
+      );
+    });
+};

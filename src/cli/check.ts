@@ -1,0 +1,139 @@
+import { Replay, type Shift } from "../admin/replay";
+import { wallClock } from "../checks/window";
+import { causeOf, Fault } from "../fault";
+import { writeAll, type Env } from "../files";
+import { formatMessage } from "../github/commands";
+import { describeJob } from "../job";
+import { decide, secretsFor } from "../policy/decide";
+import { exampleOf } from "../policy/example";
+import { lint } from "../policy/lint";
+import type { Policy, Test } from "../policy/policy";
+import { PolicyFault, showProblem, type Problem } from "../policy/problem";
+import { count } from "../text";
+import { JSON_FLAG, policyPath, say, sayJson, type Register } from "./context";
+import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
+
+const SHIFTS_SHOWN = 50;
+
+interface Options {
+  against?: string;
+  include?: string[];
+  strict?: boolean;
+  json?: boolean;
+}
+
+interface Report {
+  errors: Problem[];
+  warnings: Problem[];
+  rules?: number;
+  tests?: number;
+  against?: { jobs: number; changed: number; changes: Shift[] };
+}
+
+function testFailure(policy: Policy, test: Test): string | undefined {
+  const job = exampleOf(test.job);
+  const { verdict, by } = decide(policy, job);
+  const names = Object.keys(by && verdict === "allow" ? secretsFor(policy, by.rule, job) : {})
+    .sort()
+    .join(", ");
+  const decider = by ? `rule "${by.rule.name}"` : "no rule";
+  const failure =
+    (verdict !== test.expect && `expects ${test.expect}, but gets ${verdict} by ${decider}`) ||
+    (test.rule !== undefined &&
+      test.rule !== by?.rule.name &&
+      `expects rule "${test.rule}", but ${decider} decides`) ||
+    (test.secrets &&
+      test.secrets.toSorted().join(", ") !== names &&
+      `expects other secrets than it gets: ${names || "none"}`);
+  return failure ? `test "${test.name ?? describeJob(job)}" ${failure}` : undefined;
+}
+
+function zoneErrors(policy: Policy): Problem[] {
+  return policy.allow.flatMap((rule) => {
+    try {
+      for (const { zone } of rule.require?.window ?? []) wallClock(new Date(), zone);
+      return [];
+    } catch (error) {
+      return [{ ...rule.position(), message: causeOf(error) }];
+    }
+  });
+}
+
+async function examine(path: string, options: Options, env: Env): Promise<Report> {
+  const top = { file: path, line: 1, column: 1 };
+  const loaded = await loadPolicy(path, options.include, env).catch((error: unknown) => {
+    if (error instanceof PolicyFault) return error.problems;
+    if (error instanceof Fault && error.code === "limit") return [{ ...top, message: error.message }];
+    throw error;
+  });
+  if (Array.isArray(loaded)) return { errors: loaded, warnings: [] };
+  const { policy, unread } = loaded;
+  const failures = policy.tests.flatMap((test) => {
+    const message = testFailure(policy, test);
+    return message ? [{ ...test.position(), message }] : [];
+  });
+  const badZones = zoneErrors(policy);
+  const report: Report = {
+    errors: [...badZones, ...failures],
+    warnings: [...unread.map((message) => ({ ...top, message })), ...lint(policy, top)],
+    rules: policy.deny.length + policy.allow.length,
+    tests: policy.tests.length,
+  };
+  if (!options.against || badZones.length > 0) return report;
+  const replay = new Replay(policy);
+  const jobs = await eachAuditLine(options.against, (entry, line) => replay.add(entry, line));
+  const changes = replay.result();
+  return {
+    ...report,
+    against: { jobs, changed: changes.reduce((sum, shift) => sum + shift.count, replay.unlisted), changes },
+  };
+}
+
+function print(
+  path: string,
+  { errors, warnings, rules, tests = 0, against }: Report,
+  annotate: boolean,
+): void {
+  for (const [level, problems] of [
+    ["error", errors],
+    ["warning", warnings],
+  ] as const) {
+    for (const problem of problems) {
+      const { file, line, column: col, message } = problem;
+      if (annotate)
+        writeAll(1, formatMessage(level, [message], { file, line, col, title: "jobguard check" }));
+      say(showProblem({ ...problem, message: `${level}: ${message}` }));
+    }
+  }
+  if (against) {
+    for (const { before, after, rule, job, count: times, line } of against.changes.slice(0, SHIFTS_SHOWN)) {
+      const why =
+        after === "unknown" ? "the log lacks a fact that a rule needs" : rule ? `rule "${rule}"` : "no rule";
+      say(`${before} -> ${after}  ${job}  (${count(times, "job")}, last on line ${line}; ${why})`);
+    }
+    if (against.changes.length > SHIFTS_SHOWN)
+      say(`${against.changes.length - SHIFTS_SHOWN} more kinds of job change. --json lists them.`);
+    say(`${against.changed} of ${count(against.jobs, "past job")} would change.`);
+  }
+  const counts = rules === undefined ? [] : [count(rules, "rule"), count(tests, "test")];
+  say(`${path}: ${[...counts, count(errors.length, "error"), count(warnings.length, "warning")].join(", ")}`);
+}
+
+export const check: Register = (program, context) => {
+  program
+    .command("check")
+    .description("validate a policy, run its tests, and warn of risks")
+    .argument("[file]", "the policy (default: the one that the hook reads)")
+    .option("--against <audit-log>", "list the past jobs whose verdict would change")
+    .option(...INCLUDE_FLAG)
+    .option("--strict", "fail on warnings and changed verdicts too")
+    .option(...JSON_FLAG)
+    .action(async (file: string | undefined, options: Options) => {
+      const path = policyPath(context.env, file);
+      const report = await examine(path, options, context.env);
+      const doubts = report.warnings.length + (report.against?.changed ?? 0);
+      context.status = report.errors.length > 0 || (options.strict && doubts > 0) ? 1 : 0;
+      if (options.json) sayJson({ ok: context.status === 0, ...report });
+      else print(path, report, context.env.GITHUB_ACTIONS === "true");
+    });
+};

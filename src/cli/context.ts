@@ -1,0 +1,71 @@
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { join, resolve } from "node:path";
+import type { Command } from "commander";
+import { Deadline } from "../deadline";
+import { Fault } from "../fault";
+import { readText, writeAll, type Env } from "../files";
+import { DEFAULT_POLICY, PolicyFile } from "../policy/load";
+import type { Settings } from "../policy/policy";
+import { VaultClient, type Session } from "../stores/vault/client";
+import { vaultConnection, vaultVariable } from "../stores/vault/connection";
+import { inert } from "../text";
+
+export interface Context {
+  env: Env;
+  /** The `hook` folder that this command runs from. */
+  hookFolder: string;
+  /** 0 fine, 1 refused or findings, 2 could not run. */
+  status: number;
+}
+
+export type Register = (program: Command, context: Context) => void;
+
+const lines = (texts: string[]): string => texts.map((text) => `${inert(text)}\n`).join("");
+export const say = (...texts: string[]): void => writeAll(1, lines(texts));
+export const note = (...texts: string[]): void => writeAll(2, lines(texts));
+/** The escape keeps the JSON's meaning, and keeps a runner from finding a command in it. */
+export const sayJson = (value: unknown): void =>
+  writeAll(1, `${JSON.stringify(value, undefined, 2).replaceAll("##[", "#\\u0023[")}\n`);
+
+export const POLICY_FLAG = [
+  "--policy <file>",
+  `the policy (default: JOBGUARD_POLICY, else ${DEFAULT_POLICY})`,
+] as const;
+export const JSON_FLAG = ["--json", "report as JSON"] as const;
+
+export const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+export const policyPath = (env: Env, given?: string): string =>
+  given ?? (env.JOBGUARD_POLICY || DEFAULT_POLICY);
+
+/** For commands that also work where there is no policy, from variables alone. */
+export function optionalSettings(env: Env, given?: string): Settings {
+  const path = policyPath(env, given);
+  return path === DEFAULT_POLICY && !existsSync(path)
+    ? { folder: resolve(".") }
+    : new PolicyFile(path).validate();
+}
+
+/** The token of the person at the keyboard, where the `vault` command would look for it. */
+export function personalToken(env: Env): string | undefined {
+  const file = join(homedir(), ".vault-token");
+  return (
+    vaultVariable(env, "TOKEN") ??
+    (existsSync(file) ? readText(file, "the token", "login").trim() : undefined)
+  );
+}
+
+const REQUEST_WAIT = 30_000;
+
+export function personalSession(settings: Settings, env: Env): Session {
+  const token = personalToken(env);
+  if (!token)
+    throw new Fault(
+      "login",
+      "there is no Vault token",
+      "Set VAULT_TOKEN, or run `vault login`. In a job, set export_token on its rule.",
+    );
+  const client = new VaultClient(vaultConnection(settings, env));
+  return (...request) => client.session(token, new Deadline(REQUEST_WAIT))(...request);
+}

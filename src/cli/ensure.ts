@@ -1,0 +1,86 @@
+import { spawnSync } from "node:child_process";
+import { Deadline } from "../deadline";
+import { parseDuration } from "../duration";
+import { causeOf, Fault } from "../fault";
+import type { Env } from "../files";
+import { requestIdToken } from "../identity/oidc";
+import { LIMITS } from "../limits";
+import { textOf } from "../secrets/masks";
+import { pathMistake } from "../secrets/path";
+import { splitKey, type StoreName } from "../secrets/reference";
+import { ensureValue } from "../steps/ensure";
+import { cloudStores } from "../stores/clouds";
+import type { Editable } from "../stores/store";
+import { VaultEditable } from "../stores/vault/editable";
+import { optionalSettings, personalSession, POLICY_FLAG, type Register } from "./context";
+import { openTarget, targetFlags, withoutEcho, type Target } from "./step-io";
+
+const STORE_WAIT = 60_000;
+
+interface Options extends Target {
+  lifetime: string;
+  renewBefore: string;
+  policy?: string;
+}
+
+function openStore(store: StoreName, env: Env, policy: string | undefined): Promise<Editable> {
+  const settings = optionalSettings(env, policy);
+  if (store === "vault") return Promise.resolve(new VaultEditable(personalSession(settings, env)));
+  const deadline = new Deadline(STORE_WAIT);
+  return cloudStores({
+    settings,
+    env,
+    deadline,
+    idToken: (audience) => requestIdToken(env, audience, deadline),
+  })[store]();
+}
+
+function generate([program = "", ...words]: string[]): Promise<string> {
+  const { status, signal, error, stdout } = spawnSync(program, words, {
+    stdio: ["inherit", "pipe", "inherit"],
+    maxBuffer: LIMITS.fileBytes.max,
+  });
+  const value = status === 0 && !error ? withoutEcho(textOf(stdout) ?? "") : "";
+  if (value.trim()) return Promise.resolve(value);
+  const why = error
+    ? `could not run (${causeOf(error)})`
+    : status === 0
+      ? "printed no text"
+      : `ended with ${signal ?? `status ${status}`}`;
+  throw new Fault("secret", `${program} ${why}, so the stored value is as it was`);
+}
+
+export const ensure: Register = (program, { env }) => {
+  targetFlags(program.command("ensure"))
+    .description("give a stored credential while it is valid, else make a new one and store it")
+    .argument("<ref>", "a Vault path, aws:NAME or azure:NAME, with #key (default: value)")
+    .argument("<command...>", "after --, what prints a new credential")
+    .requiredOption("--lifetime <duration>", "how long a new credential is valid, such as 90d")
+    .option("--renew-before <duration>", "replace it this long before it expires", "0s")
+    .option(...POLICY_FLAG)
+    .action(async (ref: string, command: string[], options: Options) => {
+      const [, store = "vault", place = ""] = /^(?:(vault|aws|azure):)?(.*)$/s.exec(ref) ?? [];
+      const { path, key } = splitKey(place);
+      const mistake = pathMistake(store as StoreName, path);
+      if (mistake || !path) throw new Fault("usage", mistake ?? "the reference has no path");
+      const [lifetime, renewBefore] = [parseDuration(options.lifetime), parseDuration(options.renewBefore)];
+      if (lifetime === undefined || renewBefore === undefined || renewBefore >= lifetime) {
+        throw new Fault(
+          "usage",
+          "--lifetime and --renew-before must be durations such as 90d and 14d, the first the longer",
+        );
+      }
+      const send = openTarget(options, env);
+      const credential = {
+        path,
+        key: key || "value",
+        lifetime,
+        renewBefore,
+        generate: () => generate(command),
+      };
+      const value = Buffer.from(
+        await ensureValue(() => openStore(store as StoreName, env, options.policy), credential),
+      );
+      send(value, value);
+    });
+};

@@ -1,0 +1,26 @@
+import { resolve } from "node:path";
+import { stringify } from "yaml";
+import { writeAll } from "../files";
+import { importDocuments } from "../youshallnotpass/import";
+import { JSON_FLAG, note, personalSession, sayJson, type Register } from "./context";
+
+export const importCommand: Register = (program, { env }) => {
+  program
+    .command("import")
+    .description("turn another tool's settings into a policy")
+    .command("youshallnotpass")
+    .description("print a policy from its documents in Vault, with VAULT_ADDR and VAULT_TOKEN")
+    .option("--vault-root <mount>", "its KV v1 mount", env.YOUSHALLNOTPASS_VAULT_ROOT || "cicd")
+    .option(...JSON_FLAG)
+    .action(async (options: { vaultRoot: string; json?: boolean }) => {
+      const session = personalSession({ folder: resolve("."), vault: { allow_http: true } }, env);
+      const { allow, notes } = await importDocuments(session, options.vaultRoot.replace(/\/$/, ""));
+      const policy = stringify(
+        { version: 1, pool: "default", allow },
+        { aliasDuplicateObjects: false, lineWidth: 0 },
+      );
+      if (options.json) return sayJson({ policy, notes });
+      writeAll(1, policy);
+      note("These need your attention:", ...notes.map((text) => `- ${text}`));
+    });
+};

@@ -1,0 +1,59 @@
+import { readText, writeAll, type Env } from "../files";
+import { LIMITS } from "../limits";
+import { PolicyFile } from "../policy/load";
+import type { Policy } from "../policy/policy";
+import { readAudit, type Listener } from "../report/audit-reader";
+import { fill } from "../secrets/path";
+import { readVaultText } from "../stores/vault/document";
+import { VaultStore } from "../stores/vault/store";
+import { collect, note, personalSession, personalToken } from "./context";
+
+export const INCLUDE_FLAG = [
+  "--include <file>",
+  "a file that stands in for the next document included from Vault",
+  collect,
+] as const;
+
+/** The policy with all it includes. A document in Vault comes from a stand-in, else from Vault if `env` is given. */
+export async function loadPolicy(
+  path: string,
+  standIns: string[] = [],
+  env?: Env,
+): Promise<{ policy: Policy; unread: string[] }> {
+  const file = new PolicyFile(path);
+  const policy = file.validate();
+  const [left, unread]: [string[], string[]] = [[...standIns], []];
+  await file.include(policy, async (place) => {
+    const standIn = left.shift();
+    if (standIn) return readText(standIn, "the included file", "policy", LIMITS.policyBytes);
+    if (!env || !personalToken(env))
+      return void unread.push(
+        `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,
+      );
+    return readVaultText(
+      new VaultStore(personalSession(policy, env), policy.vault?.kv),
+      fill(place, { origin: "unknown" }, policy.pool),
+      "policy",
+    );
+  });
+  return { policy, unread };
+}
+
+/** Reads an audit log with warnings on standard error, and progress too if that is a terminal. */
+export async function eachAuditLine(path: string, entry: Listener["entry"]): Promise<number> {
+  let shown = -1;
+  const show = (text: string): void => (process.stderr.isTTY ? writeAll(2, `\r\x1b[K${text}`) : undefined);
+  const progress = (share: number): void => {
+    const percent = Math.floor(share * 100);
+    if (percent !== shown) show(`Reading the audit log: ${(shown = percent)}%`);
+  };
+  const warning = (text: string): void => {
+    show("");
+    note(`warning: ${text}`);
+  };
+  try {
+    return await readAudit(path, { entry, warning, progress });
+  } finally {
+    show("");
+  }
+}

@@ -1,0 +1,32 @@
+import { Fault } from "../fault";
+import { writeAll } from "../files";
+import { Suggestion } from "../policy/suggest";
+import { count } from "../text";
+import { JSON_FLAG, note, sayJson, type Register } from "./context";
+import { eachAuditLine } from "./load";
+
+export const suggest: Register = (program) => {
+  program
+    .command("suggest")
+    .description("print a small policy that admits the jobs in audit logs")
+    .argument("<audit-log...>", "plain or gzipped, or - for standard input")
+    .option(...JSON_FLAG)
+    .action(async (logs: string[], options: { json?: boolean }) => {
+      const suggestion = new Suggestion();
+      let [jobs, nameless] = [0, 0];
+      for (const log of logs) {
+        jobs += await eachAuditLine(log, ({ job, mode, code }) => {
+          if (!suggestion.add(job, mode === "enforce" && (code === "no-rule" || code === "deny-rule")))
+            nameless++;
+        });
+      }
+      if (jobs === nameless) throw new Fault("audit", "the log has no job yet, so there is nothing to allow");
+      if (nameless > 0) note(`warning: left out ${count(nameless, "job")} with no repository`);
+      if (options.json) sayJson({ jobs, policy: suggestion.toYaml() });
+      else
+        writeAll(
+          1,
+          `# Admits the ${count(jobs - nameless, "job")} seen. Read it before you enforce it.\n${suggestion.toYaml()}`,
+        );
+    });
+};

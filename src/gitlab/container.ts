@@ -1,0 +1,175 @@
+import { spawn, spawnSync, type ChildProcessWithoutNullStreams } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import { causeOf, Fault } from "../fault";
+import type { Env } from "../files";
+import { dig, digList, digText } from "../json";
+import { quoteServer } from "../net/quote";
+import { attemptFile } from "./admission";
+import { foldersOf, type GitLabSettings } from "./config";
+import type { Executor } from "./executor";
+import { variablesOf, type Response } from "./response";
+
+const BEST_SHELL = "if command -v bash >/dev/null; then exec bash; else exec sh; fi";
+
+/** `registry/group/db:17` is reachable as `registry-group-db` and `registry__group__db`, as under GitLab's own executor. */
+function aliasesOf(service: unknown): string[] {
+  const name = (digText(service, "name") ?? "").replace(/@.*|:[^/]*/g, "");
+  const all = [
+    ...(digText(service, "alias") ?? "").split(/[\s,]+/),
+    name.replaceAll("/", "-"),
+    name.replaceAll("/", "__"),
+  ];
+  return [...new Set(all)].filter((alias) => /^\w[\w.-]*$/.test(alias));
+}
+
+/** Runs scripts in a container that shares no folder with the host. Docker and Podman take the same commands. */
+export class ContainerExecutor implements Executor {
+  readonly secretsFolder = "/tmp/jobguard-secrets";
+  /** Names the job's container, its network and its builds volume. */
+  private readonly name: string;
+  private running?: string;
+
+  constructor(
+    private readonly settings: GitLabSettings,
+    private readonly response: Response,
+    private readonly env: Env,
+  ) {
+    this.name = `jobguard-${response.id}`;
+  }
+
+  verify(): void {
+    const names = [
+      this.image(),
+      ...digList(this.response, "services").map((service) => digText(service, "name")),
+    ];
+    if (!names[0])
+      throw new Fault(
+        "job",
+        "the job names no image",
+        "Give it an image:, or set gitlab.image in the policy.",
+      );
+    const odd = names.findIndex((name) => !/^[A-Za-z\d][\w./:@-]*$/.test(name ?? ""));
+    if (odd >= 0) throw new Fault("job", `"${names[odd]}" is not an image's name`);
+  }
+
+  start(): void {
+    const { name, response, settings } = this;
+    const { builds, cache } = foldersOf(settings, "");
+    // A cache is shared by one project's jobs, and not between its protected refs and the others.
+    const cacheVolume = `jobguard-cache-${digText(response, "job_info", "project_id")}${dig(response, "git_info", "protected") === true ? "-protected" : ""}`;
+    const shared = ["--interactive", "--volume", `${name}:${builds}`, "--volume", `${cacheVolume}:${cache}`];
+    this.engine("network", "create", name);
+    for (const [index, service] of digList(response, "services").entries()) {
+      const flags = [
+        "--env-file",
+        this.envFile(service, index),
+        ...aliasesOf(service).map((alias) => `--network-alias=${alias}`),
+      ];
+      this.run(
+        `${name}-service-${index}`,
+        flags,
+        digText(service, "name"),
+        digList(service, "entrypoint"),
+        digList(service, "command"),
+      );
+    }
+    // A shell whose input stays open keeps the container alive between stages.
+    if (settings.helper_image) this.run(`${name}-helper`, shared, settings.helper_image, ["sh"], []);
+    this.run(name, shared, this.image(), digList(response, "image", "entrypoint"), ["sh"]);
+  }
+
+  shell(own: boolean): ChildProcessWithoutNullStreams {
+    this.running = own || !this.settings.helper_image ? this.name : `${this.name}-helper`;
+    return spawn(this.settings.executor, ["exec", "--interactive", this.running, "sh", "-c", BEST_SHELL], {
+      env: this.engineEnv(),
+      detached: true,
+    });
+  }
+
+  /** `exec` passes no signal on. A restart ends every process, and leaves the container for `after_script`. */
+  interrupt(force: boolean): void {
+    if (this.running) this.attempt("restart", "-t", force ? "0" : "2", this.running);
+  }
+
+  sweep(): void {}
+
+  remove(): void {
+    const { name, response, settings } = this;
+    const services = digList(response, "services").map((_, index) => `${name}-service-${index}`);
+    this.attempt(
+      "rm",
+      "--force",
+      "--volumes",
+      name,
+      ...(settings.helper_image ? [`${name}-helper`] : []),
+      ...services,
+    );
+    this.attempt("volume", "rm", "--force", name);
+    this.attempt("network", "rm", name);
+  }
+
+  private image(): string | undefined {
+    return digText(this.response, "image", "name") ?? this.settings.image;
+  }
+
+  private run(
+    name: string,
+    flags: string[],
+    image: string | undefined,
+    entrypoint: unknown[],
+    command: unknown[],
+  ): void {
+    const [program, ...words] = entrypoint.map(String);
+    const entry = program === undefined ? [] : [`--entrypoint=${program}`];
+    this.engine(
+      "run",
+      "--detach",
+      "--name",
+      name,
+      "--network",
+      this.name,
+      ...flags,
+      ...entry,
+      "--",
+      image ?? "",
+      ...words,
+      ...command.map(String),
+    );
+  }
+
+  /** Values go in a file: not on a command line, and not into the environment of an engine that runs as root. */
+  private envFile(service: unknown, index: number): string {
+    const isPublic = (variable: unknown): boolean =>
+      dig(variable, "public") === true && !dig(variable, "file");
+    const variables = [...variablesOf(this.response, isPublic), ...variablesOf(service)];
+    const lines = variables
+      .filter(([key, value]) => /^\w+$/.test(key) && !/[\r\n\0]/.test(value))
+      .map(([key, value]) => `${key}=${value}\n`);
+    const path = attemptFile(this.env, `service-${index}.env`);
+    writeFileSync(path, lines.join(""), { mode: 0o600 });
+    return path;
+  }
+
+  private engineEnv(): Env {
+    return Object.fromEntries(Object.entries(this.env).filter(([name]) => !name.startsWith("CUSTOM_ENV_")));
+  }
+
+  /** Gives the reason for a failure. */
+  private attempt(...words: string[]): string | undefined {
+    const { status, error, stderr } = spawnSync(this.settings.executor, words, {
+      env: this.engineEnv(),
+      encoding: "utf8",
+      stdio: ["ignore", "ignore", "pipe"],
+    });
+    return error
+      ? causeOf(error)
+      : status === 0
+        ? undefined
+        : quoteServer(stderr.slice(-300), []) || `status ${status}`;
+  }
+
+  private engine(...words: string[]): void {
+    const failure = this.attempt(...words);
+    if (failure) throw new Fault("delivery", `${this.settings.executor} ${words[0]} failed: ${failure}`);
+  }
+}

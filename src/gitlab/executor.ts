@@ -1,0 +1,27 @@
+import type { ChildProcessWithoutNullStreams } from "node:child_process";
+import type { Env } from "../files";
+import type { Settings } from "../policy/policy";
+import type { GitLabSettings } from "./config";
+import { ContainerExecutor } from "./container";
+import type { Response } from "./response";
+import { ShellExecutor } from "./shell";
+
+/** A way to run a job's scripts out of reach of the runner key. */
+export interface Executor {
+  /** Throws unless jobs can be run so. */
+  verify(settings: Settings): void;
+  start(): void;
+  /** Where the job's secret files go. */
+  readonly secretsFolder: string;
+  /** Starts a shell that reads its script from standard input. `own` says that the stage is the author's script. */
+  shell(own: boolean): ChildProcessWithoutNullStreams;
+  /** Ends all that the shell started: politely first, and for certain with `force`. */
+  interrupt(force: boolean): void;
+  /** Called after each stage. */
+  sweep(): void;
+  remove(): void;
+}
+
+export function executorFor(settings: GitLabSettings, response: Response, env: Env): Executor {
+  return new (settings.executor === "shell" ? ShellExecutor : ContainerExecutor)(settings, response, env);
+}

@@ -1,0 +1,89 @@
+import { Fault } from "../fault";
+import { readText, type Env } from "../files";
+import type { Job } from "../job";
+import { dig, digList, digText, isFields, parseJson, type Fields } from "../json";
+import { LIMITS } from "../limits";
+
+// A pipeline's author can override every CUSTOM_ENV_ variable, and the `variables` of this file too. Facts come
+// only from the parts that GitLab sets.
+
+export interface Response extends Fields {
+  id: number;
+}
+
+export function readResponse(env: Env): Response {
+  if (!env.JOB_RESPONSE_FILE)
+    throw new Fault(
+      "job",
+      "JOB_RESPONSE_FILE is not set",
+      "Only GitLab Runner 14.1 or later can call this command.",
+    );
+  const response = parseJson(readText(env.JOB_RESPONSE_FILE, "the job file", "job", LIMITS.jobBytes));
+  if (!isFields(response) || !Number.isSafeInteger(response.id) || Number(response.id) <= 0)
+    throw new Fault("job", "JOB_RESPONSE_FILE does not describe a job");
+  return response as Response;
+}
+
+/** The runner writes 0 for an id that GitLab did not send. */
+const idOf = (response: Response, name: string): string | undefined =>
+  digText(response, "job_info", name)?.replace(/^0$/, "") || undefined;
+
+function projectPath(response: Response, gitlabUrl: string | undefined): string | undefined {
+  const address = digText(response, "git_info", "repo_url") ?? "";
+  const root = gitlabUrl ? new URL(gitlabUrl).pathname.replace(/\/?$/, "/") : "/";
+  const path = URL.canParse(address) ? new URL(address).pathname : "";
+  return (
+    digText(response, "job_info", "project_full_path") ??
+    (path.startsWith(root) ? path.slice(root.length).replace(/\.git$/, "") : undefined)
+  );
+}
+
+function fullRef(response: Response): string | undefined {
+  const name = digText(response, "git_info", "ref");
+  const fetched = digList(response, "git_info", "refspecs").map(
+    (spec) => /^\+?(refs\/merge-requests\/[^:]+)/.exec(String(spec))?.[1],
+  );
+  const folder = { branch: "heads", tag: "tags" }[digText(response, "git_info", "ref_type") ?? ""];
+  // A fork's branch can be called `main` too, so any sign of a merge request wins over the name.
+  if (name && /^refs\/(?!heads\/|tags\/)/.test(name)) return name;
+  return fetched.find(Boolean) ?? (name && folder && `refs/${folder}/${name}`);
+}
+
+export const mergeRequestOf = (job: Job): string | undefined =>
+  /^refs\/merge-requests\/(\d+)\//.exec(job.ref ?? "")?.[1];
+
+const NO_COUNTERPART = "GitLab gives a runner no such fact that a job's author cannot forge.";
+
+export function jobOf(response: Response, gitlabUrl: string | undefined): Job {
+  const ref = fullRef(response);
+  const isProtected = dig(response, "git_info", "protected");
+  const job: Job = {
+    platform: "gitlab",
+    repository: projectPath(response, gitlabUrl),
+    repository_id: idOf(response, "project_id"),
+    repository_owner_id: idOf(response, "namespace_id"),
+    ref,
+    ref_protected: typeof isProtected === "boolean" ? String(isProtected) : undefined,
+    job: digText(response, "job_info", "name"),
+    actor_id: idOf(response, "user_id"),
+    origin: /^refs\/(?:heads|tags)\//.test(ref ?? "") ? "internal" : "unknown",
+    sha: digText(response, "git_info", "sha"),
+    run_id: idOf(response, "pipeline_id"),
+    unknown: {
+      workflow: NO_COUNTERPART,
+      job_workflow: NO_COUNTERPART,
+      environment: NO_COUNTERPART,
+      runner: NO_COUNTERPART,
+    },
+  };
+  return mergeRequestOf(job) ? { ...job, event: "merge_request_event" } : job;
+}
+
+/** The author's own values. The last of a name wins. */
+export function variablesOf(holder: unknown, keep = (_: unknown): boolean => true): Map<string, string> {
+  return new Map(
+    digList(holder, "variables")
+      .filter(keep)
+      .map((each) => [digText(each, "key") ?? "", digText(each, "value") ?? ""]),
+  );
+}
