@@ -1,0 +1,138 @@
+import { createRequire } from "node:module";
+import fc from "fast-check";
+import { describe, expect, test } from "vitest";
+import { readJob } from "../../src/github/job";
+import { originOf } from "../../src/github/origin";
+import { parseWorkflowRef } from "../../src/github/workflow-ref";
+import { FORK, githubVariables, Host, RUNS } from "../support";
+
+const webhooks = createRequire(import.meta.url)("@octokit/webhooks-examples");
+const examples = (name) => webhooks.find((hook) => hook.name === name).examples;
+
+describe("origin, on GitHub's example payloads", () => {
+  const heads = {
+    pull_request: (payload) => [payload.pull_request.head, "repo"],
+    pull_request_review: (payload) => [payload.pull_request.head, "repo"],
+    pull_request_review_comment: (payload) => [payload.pull_request.head, "repo"],
+    workflow_run: (payload) => [payload.workflow_run, "head_repository"],
+  };
+
+  test.each([...Object.keys(heads).map((name) => [name, name]), ["pull_request_target", "pull_request"]])(
+    "%s",
+    (event, name) => {
+      for (const payload of structuredClone(examples(name))) {
+        const [holder, key] = heads[name](payload);
+        // The product compares ids, so names are a second opinion.
+        const own =
+          holder[key].full_name === payload.repository.full_name && holder[key].id === payload.repository.id;
+        expect(originOf(event, "octocat", payload)).toBe(own ? "internal" : "fork");
+        holder[key] = { ...payload.repository, fork: true };
+        expect(originOf(event, "octocat", payload)).toBe("internal");
+        expect(originOf(event, "dependabot[bot]", payload)).toBe("dependabot");
+        holder[key] = { ...payload.repository, id: payload.repository.id + 1, fork: false };
+        expect(originOf(event, "dependabot[bot]", payload)).toBe("fork");
+        holder[key] = null;
+        expect(originOf(event, "octocat", payload)).toBe("fork");
+        delete holder[key];
+        expect(originOf(event, "octocat", payload)).toBe("unknown");
+      }
+    },
+  );
+
+  test("issue_comment", () => {
+    for (const payload of examples("issue_comment")) {
+      expect(originOf("issue_comment", "octocat", payload)).toBe(
+        "pull_request" in payload.issue ? "unknown" : "internal",
+      );
+      expect(
+        originOf("issue_comment", "octocat", { ...payload, issue: { ...payload.issue, pull_request: {} } }),
+      ).toBe("unknown");
+    }
+  });
+
+  test("every event that carries no outsider's code", () => {
+    const others = webhooks.filter(({ name }) => !/^(pull_request|workflow_run$|issue_comment$)/.test(name));
+    expect(
+      new Set(
+        others.flatMap(({ name, examples: all }) => all.map((payload) => originOf(name, "octocat", payload))),
+      ),
+    ).toEqual(new Set(["internal"]));
+  });
+});
+
+test("Dependabot's work stays Dependabot's when a person acts on it", () => {
+  const [repository, bot] = [{ id: 1 }, { login: "dependabot[bot]" }];
+  expect(
+    originOf("pull_request", "octocat", {
+      repository,
+      pull_request: { user: bot, head: { repo: repository } },
+    }),
+  ).toBe("dependabot");
+  expect(
+    originOf("workflow_run", "octocat", {
+      repository,
+      workflow_run: { actor: bot, head_repository: repository },
+    }),
+  ).toBe("dependabot");
+  expect(originOf("push", "dependabotb", {})).toBe("internal");
+});
+
+test.each(["pull_request", "pull_request_target", "workflow_run", "issue_comment"])(
+  "%s with no usable payload is unknown",
+  (event) => {
+    const host = new Host();
+    for (const path of [
+      undefined,
+      "/nonexistent",
+      ...["", "{", "null", "[]", '{"pull_request":{"head":{"repo":{}}}}'].map((text, index) =>
+        host.write(`${index}.json`, text),
+      ),
+    ]) {
+      expect(readJob({ ...githubVariables({ event }), GITHUB_EVENT_PATH: path })).toMatchObject({
+        origin: "unknown",
+        unknown: { origin: expect.any(String) },
+      });
+    }
+  },
+);
+
+test("a payload with a byte-order mark is read", () => {
+  const path = new Host().write("event.json", `\ufeff${JSON.stringify(FORK.payload)}`);
+  expect(readJob({ ...githubVariables(FORK), GITHUB_EVENT_PATH: path }).origin).toBe("fork");
+});
+
+test.each([
+  ["Acme/App/.github/workflows/a@b.yml@refs/heads/x.yml@refs/heads/main", "a@b.yml"],
+  ["acme/rules/.github/workflows/build.yml@refs/heads/main", "acme/rules/.github/workflows/build.yml"],
+  [
+    "acme/app/dynamic/pages/pages-build-deployment@refs/heads/main",
+    "acme/app/dynamic/pages/pages-build-deployment",
+  ],
+  [`acme/app/.github/workflows/deploy.yml@${"a".repeat(40)}`, "deploy.yml"],
+  ["acme/app/.github/workflows/build.yml@main", undefined],
+  ["", undefined],
+])("the workflow of %s is %s", (ref, workflow) => {
+  const job = readJob({ ...githubVariables(), GITHUB_WORKFLOW_REF: ref, GITHUB_REF: "" });
+  expect([job.workflow, job.ref]).toEqual([workflow, null]);
+});
+
+test("workflow refs parse back to their parts", () => {
+  const text = (...pieces) =>
+    fc
+      .array(fc.constantFrom("a", "@", ".yml", "refs", "@refs", "f".repeat(40), " ", ...pieces), {
+        minLength: 1,
+        maxLength: 5,
+      })
+      .map((all) => all.join(""));
+  const ref = fc.oneof(
+    text("/", "/.github/workflows/").map((name) => `refs/heads/${name}`),
+    fc.constant("0".repeat(40)),
+  );
+  fc.assert(
+    fc.property(text(), ref, (name, at) => {
+      const path = `.github/workflows/${name}.yml`;
+      expect(parseWorkflowRef(`acme/app/${path}@${at}`)).toEqual({ repository: "acme/app", path, ref: at });
+    }),
+    RUNS,
+  );
+});

@@ -1,0 +1,254 @@
+import { execFileSync, spawn } from "node:child_process";
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { node, onPath } from "../../scripts/tools.mjs";
+import { APP, expectAdmitted, expectStopped, githubVariables, HOOK, Host, scratch, until } from "../support";
+
+const policy = {
+  contact: "https://wiki.example.com/runners",
+  allow: [
+    {
+      name: "publish",
+      repository: "acme/app",
+      workflow: "publish.yml",
+      ref: ["refs/heads/main", "refs/tags/v*"],
+    },
+  ],
+};
+
+function copyOfHook() {
+  const folder = join(scratch(), "hook");
+  cpSync(HOOK, folder, { recursive: true, preserveTimestamps: true });
+  const build = join(folder, "dist", readFileSync(join(folder, "dist/current"), "utf8").trim());
+  return { folder, build };
+}
+
+test("control: a hook that only exits 1 lets an always() step run", async () => {
+  const host = new Host();
+  const result = await host.run({ hook: host.write("fail.sh", "exit 1") });
+  expect(result).toMatchObject({ ran: ["always"], stopped: false });
+});
+
+describe.each([
+  [20, "job-started.sh"],
+  [24, "job-started.sh"],
+  [20, "dist/job-started.js"],
+  [24, "dist/job-started.js"],
+])("on Node %i through %s", (major, entry) => {
+  const host = new Host(policy, { node: node(major) });
+  const hook = join(HOOK, entry);
+
+  test("a copy of hook/ with no node_modules near it admits a job", async () => {
+    const result = await host.run({ hook: join(copyOfHook().folder, entry), workflow: "publish.yml" });
+    expectAdmitted(result, {});
+    expect(result.log).toBe('jobguard admitted this job by rule "publish".\nstep ran\nalways ran\n');
+  });
+
+  test("a refusal explains itself, and no step runs", async () => {
+    const result = await host.run({
+      hook,
+      workflow: "publish.yml",
+      ref: "refs/heads/dev",
+      env: { ACTIONS_RUNNER_HOOK_JOB_COMPLETED: join(HOOK, "job-completed.sh") },
+    });
+    expectStopped(result, "no rule allows it");
+    expect(result.log).toBe(`jobguard refused this job: no rule allows it.
+  job      acme/app, publish.yml, refs/heads/dev, push by octocat
+  closest  rule "publish" needs ref refs/heads/main or refs/tags/v* (it is refs/heads/dev)
+  help     https://wiki.example.com/runners
+jobguard is stopping the job. The runner's errors about a shutdown signal and a cancelled operation are expected.
+`);
+    expect(result.statuses.hook).toBe(1);
+  });
+
+  test("a Worker that does not heed SIGTERM is killed", async () => {
+    expect(await host.run({ hook, deaf: true })).toMatchObject({ ran: [], stopped: true, killed: true });
+  });
+
+  test("a Worker further up, whose SIGINT goes to another hook, is stopped and not killed", async () => {
+    const inner = entry.endsWith(".js") ? `${node(major)} ${hook}` : hook;
+    expectStopped(
+      await host.run({ hook: host.write("outer.sh", `${inner}\necho after`) }),
+      "no rule allows it",
+    );
+  });
+
+  test.each([
+    ["missing", ({ build }) => rmSync(join(build, "index.js"))],
+    ["empty", ({ build }) => truncateSync(join(build, "index.js"))],
+    ["cut short", ({ build }) => truncateSync(join(build, "index.js"), 5000)],
+    ["without its pointer", ({ folder }) => rmSync(join(folder, "dist/current"))],
+  ])("a bundle that is %s stops the job", async (_, damage) => {
+    const copy = copyOfHook();
+    damage(copy);
+    expectStopped(
+      await host.run({ hook: join(copy.folder, entry), workflow: "publish.yml" }),
+      /missing or corrupt/,
+    );
+  });
+
+  test("with no Worker among its ancestors it fails, and says that later steps could not be stopped", async () => {
+    // The shell that starts it exits first, so the hook cannot reach a real Worker that may be running these tests.
+    const output = join(scratch(), "output");
+    const command = entry.endsWith(".js") ? `${node(major)} ${hook}` : `bash -e ${hook}`;
+    const script = `(while kill -0 $$ 2>/dev/null; do sleep 0.05; done; ${command}; echo "status $?") >${output} 2>&1 &`;
+    spawn("bash", ["--norc", "-c", script], {
+      stdio: "ignore",
+      env: { PATH: process.env.PATH, JOBGUARD_POLICY: host.policyFile, ...githubVariables() },
+    });
+    const text = await until(
+      () => existsSync(output) && /.*status \d+/s.exec(readFileSync(output, "utf8"))?.[0],
+    );
+    expect(text).toMatch(/later steps could not be stopped.\nstatus 1$/);
+  });
+});
+
+describe("the shell wrapper", () => {
+  const host = new Host({ allow: [APP] });
+
+  test.each([
+    ["missing", (path) => rmSync(path)],
+    ["empty", (path) => truncateSync(path)],
+    ["a script that exits 0", (path) => writeFileSync(path, "// nothing\n")],
+    ["not JavaScript", (path) => writeFileSync(path, "\0\0{{{")],
+  ])("stops the job when the launcher is %s", async (_, damage) => {
+    const { folder } = copyOfHook();
+    damage(join(folder, "dist/job-started.js"));
+    expectStopped(
+      await host.run({ hook: join(folder, "job-started.sh") }),
+      /bundle (is missing|may be corrupt)/,
+    );
+  });
+
+  test("stops the job when there is no Node, and takes none from the workspace", async () => {
+    const bin = scratch();
+    for (const tool of ["sleep", "rm", "grep", "readlink"]) symlinkSync(onPath(tool), join(bin, tool));
+    const bare = new Host({ allow: [APP] }, { node: null });
+    const hook = bare.write(
+      "plant.sh",
+      `printf '#!/bin/sh\\nexit 70' >node; ${onPath("chmod")} +x node; exec /bin/bash -e ${HOOK}/job-started.sh`,
+    );
+    expectStopped(await bare.run({ hook, env: { PATH: `${bin}:.` } }), "there is no Node");
+    expectAdmitted(await bare.run());
+  });
+
+  test("takes the runner's newest Node", async () => {
+    const several = new Host({ allow: [APP] }, { node: null });
+    for (const name of ["node16", "node20", "node100", "node24", "node200_alpine"]) {
+      several.addNode(
+        name,
+        several.write(name, `#!/bin/sh\necho ${name}\nexec ${process.execPath} "$@"`, { mode: 0o755 }),
+      );
+    }
+    expect((await several.run()).log).toMatch(/^node100\njobguard admitted/);
+  });
+
+  test("stops only the nearest Worker, and no other on the host", async () => {
+    const wait = join(scratch(), "go");
+    const other = host.start({
+      steps: [{ name: "long", run: `echo waiting; until [ -e ${wait} ]; do sleep 0.05; done` }],
+    });
+    await other.logged(/waiting/);
+    expectStopped(await host.run({ repository: "acme/other" }), "no rule names this repository");
+    writeFileSync(wait, "");
+    expect(await other.done).toMatchObject({ stopped: false, statuses: { long: 0 } });
+  });
+
+  test("reads ancestors through ps, as it must on macOS", () => {
+    const script = `source ${HOOK}/job-started.sh --functions; describe_by_ps $$; echo "$parent $name"`;
+    expect(execFileSync("bash", ["--norc", "-c", `${script}; :`], { encoding: "utf8" })).toBe(
+      `${process.pid} bash\n`,
+    );
+  });
+
+  test("ignores compiled code that others can write", async () => {
+    const { folder, build } = copyOfHook();
+    const code = join(
+      build,
+      readdirSync(build).find((name) => /^index\.js\..*\.code$/.test(name)),
+    );
+    // Reading a pipe would hang the hook, so an admission shows that the file was not opened.
+    rmSync(code);
+    execFileSync("mkfifo", ["-m", "666", code]);
+    expectAdmitted(await host.run({ hook: join(folder, "job-started.sh") }));
+  });
+});
+
+describe("bad input stops the job and names the cause", () => {
+  test.each([
+    ["no policy", undefined, {}, /cannot read the policy .*: no such file/],
+    ["an empty policy", "", {}, /the policy is empty/],
+    [
+      "a misspelt key",
+      "version: 1\nalow: []\n",
+      {},
+      /policy.yaml:2:1: unknown key "alow". Did you mean "allow"\?/,
+    ],
+    [
+      "a relative policy path",
+      { allow: [APP] },
+      { JOBGUARD_POLICY: "policy.yaml" },
+      /must be an absolute path/,
+    ],
+    ["no repository", { allow: [APP] }, { GITHUB_REPOSITORY: "" }, /do not describe a job/],
+    [
+      "an audit log in no folder",
+      { allow: [APP], audit: { file: "/nonexistent/audit" } },
+      {},
+      /cannot write the audit log/,
+    ],
+    ["a missing include", { allow: [APP], include: "rules.d" }, {}, /cannot read the include/],
+    ["no Vault address", { allow: [{ ...APP, secrets: { A: "secret/a#b" } }] }, {}, /Vault has no address/],
+  ])("%s", async (_, given, env, cause) => {
+    expectStopped(await new Host(given).run({ env }), cause);
+  });
+
+  test("a policy that is a pipe or a folder", async () => {
+    const host = new Host();
+    execFileSync("mkfifo", [host.policyFile]);
+    expectStopped(await host.run(), "not a regular file");
+    rmSync(host.policyFile);
+    mkdirSync(host.policyFile);
+    expectStopped(await host.run(), "not a regular file");
+  });
+
+  test("an uncaught error, whose message is not printed", async () => {
+    const host = new Host({ allow: [APP] });
+    const preload = host.write(
+      "throw.cjs",
+      "setImmediate(() => { throw new TypeError('hunter2hunter2'); });",
+    );
+    const result = await host.run({ env: { NODE_OPTIONS: `--require ${preload}` } });
+    expectStopped(result, "unexpected TypeError");
+    expect(result.raw).not.toContain("hunter2");
+  });
+
+  test("the job log names no other repository", async () => {
+    const host = new Host({ allow: [{ name: "hidden", repository: "acme/stealth", workflow: "build.yml" }] });
+    expect((await host.run()).log).not.toMatch(/stealth|hidden/);
+    host.setPolicy({ allow: [{ repository: "https://github.com/acme/stealth" }] });
+    const { log } = await host.run();
+    expect(log).toContain("repository has a pattern that can match nothing");
+    expect(log).not.toContain("stealth");
+  });
+
+  test("a branch's name is no command", async () => {
+    const ref =
+      "refs/heads/x\r::set-env name=A::b\n::add-mask::c ##[set-output name=d]e %0A::stop-commands::f";
+    const result = await new Host(policy).run({ ref });
+    expectStopped(result, "no rule allows it");
+    expect(result).toMatchObject({ commands: ["error"], masks: [] });
+    expect(result.log).not.toMatch(/##\[|^::/m);
+  });
+});

@@ -1,0 +1,185 @@
+import fc from "fast-check";
+import { describe, expect, test } from "vitest";
+import { decide, dependsOn, evaluate, failures, secretsFor } from "../../src/policy/decide";
+import { APP, RUNS } from "../support";
+import { load } from "../support/policy";
+
+const job = {
+  repository: "Acme/App",
+  repository_id: "1001",
+  repository_owner_id: "77",
+  workflow: "build.yml",
+  job_workflow: "Acme/Shared/.github/workflows/deploy.yml@refs/tags/v2",
+  ref: "refs/heads/main",
+  ref_protected: "true",
+  event: "push",
+  job: "test",
+  runner: "runner-1",
+  actor: "Octocat",
+  triggering_actor: "Octocat",
+  actor_id: "501",
+  environment: "Production",
+  origin: "internal",
+};
+const ALL = { repository: "**", origin: "*" };
+const allows = (rule, facts = {}) =>
+  decide(load({ allow: [{ repository: "**", ...rule }] }), { ...job, ...facts }).verdict === "allow";
+const denies = (rule, facts = {}) =>
+  decide(load({ deny: [rule], allow: [{ ...ALL, repository: undefined, repository_owner_id: 77 }, ALL] }), {
+    ...job,
+    ...facts,
+  }).verdict === "deny";
+
+describe.each([
+  ["repository", "acme/APP", "acme/app2"],
+  ["repository_id", 1001, 100],
+  ["repository_owner_id", 77, 7],
+  ["workflow", "build.yml", "Build.yml"],
+  [
+    "job_workflow",
+    "acme/shared/.github/workflows/deploy.yml@**",
+    "acme/shared/.github/workflows/Deploy.yml@**",
+  ],
+  ["ref", "refs/heads/main", "refs/heads/Main"],
+  ["ref_protected", true, false],
+  ["event", "push", "Push"],
+  ["job", "test", "Test"],
+  ["runner", "runner-*", "Runner-*"],
+  ["actor", "octocat", "octo"],
+  ["actor_id", 501, 5011],
+  ["environment", "production", "staging"],
+])("%s", (field, right, wrong) => {
+  test("matches its value and no other", () => {
+    expect([allows({ [field]: right }), allows({ [field]: wrong })]).toEqual([true, false]);
+    expect([denies({ [field]: right }), denies({ [field]: wrong })]).toEqual([true, false]);
+  });
+
+  test("unknown, it matches every deny rule and no allow rule; absent, neither", () => {
+    const [unknown, absent] = [undefined, null].map((fact) => ({
+      [field]: fact,
+      triggering_actor: undefined,
+    }));
+    expect([allows({ [field]: right }, unknown), denies({ [field]: wrong }, unknown)]).toEqual([false, true]);
+    expect([allows({ [field]: right }, absent), denies({ [field]: right }, absent)]).toEqual([false, false]);
+  });
+});
+
+test("allow defaults to origin internal, deny to any, and an unknown origin is doubt", () => {
+  const origins = ["internal", "fork", "dependabot", "unknown"];
+  expect(origins.map((origin) => allows({}, { origin }))).toEqual([true, false, false, false]);
+  expect(origins.map((origin) => allows({ origin: ["fork", "unknown"] }, { origin }))).toEqual([
+    false,
+    true,
+    false,
+    true,
+  ]);
+  expect(origins.map((origin) => denies({ event: "push" }, { origin }))).toEqual([true, true, true, true]);
+  expect(origins.map((origin) => denies({ origin: "fork" }, { origin }))).toEqual([false, true, false, true]);
+  expect(denies({ environment: "production" }, { environment: "unknown" })).toBe(false);
+});
+
+test("allow needs both who started and who re-ran, and deny either", () => {
+  const rerun = { actor: "alice", triggering_actor: "bob" };
+  expect(["alice", "bob", ["alice", "bob"]].map((actor) => allows({ actor }, rerun))).toEqual([
+    false,
+    false,
+    true,
+  ]);
+  expect(["alice", "bob", "carol"].map((actor) => denies({ actor }, rerun))).toEqual([true, true, false]);
+});
+
+test("a bare name or * never matches another repository's workflow, and a whole path matches either", () => {
+  const required = { workflow: "acme/rules/.github/workflows/build.yml" };
+  expect(
+    ["build.yml", "*", "*.yml", required.workflow].map((workflow) => allows({ workflow }, required)),
+  ).toEqual([false, false, false, true]);
+  expect(allows({ workflow: "acme/app/.github/workflows/**" }, required)).toBe(false);
+  expect(denies({ workflow: "acme/app/.github/workflows/build.yml" })).toBe(true);
+  expect(allows({ job: "acme/**" })).toBe(false);
+});
+
+test("deny comes first, then the first allow rule", () => {
+  const allow = [
+    { ...APP, name: "other", event: "schedule" },
+    { ...APP, name: "first" },
+    { ...APP, name: "second" },
+  ];
+  expect(decide(load({ allow }), job)).toMatchObject({
+    verdict: "allow",
+    by: { rule: { name: "first" }, matches: true },
+  });
+  expect(decide(load({ allow, deny: [{ event: "push" }] }), job)).toMatchObject({
+    verdict: "deny",
+    by: { rule: { name: "deny 1" } },
+  });
+  expect(decide(load({}), job)).toEqual({ verdict: "deny", closest: undefined });
+});
+
+test("the closest rule is one for this repository, and for this workflow if there is one", () => {
+  const allow = [
+    { name: "foreign", repository: "acme/other" },
+    { ...APP, name: "far", event: "schedule", job: "x" },
+    { ...APP, name: "other workflow", workflow: "x.yml" },
+    { ...APP, name: "near", ref: "refs/tags/*" },
+  ];
+  const { closest } = decide(load({ allow }), job);
+  expect(closest).toMatchObject({ rule: { name: "near" }, matches: false });
+  expect(failures(closest)).toEqual([
+    { field: "ref", wanted: ["refs/tags/*"], seen: "refs/heads/main", result: "mismatch" },
+  ]);
+  expect(decide(load({ allow: allow.slice(0, 3) }), job).closest.rule.name).toBe("other workflow");
+  expect(evaluate(load({ allow }).allow[0], job).comparisons.map(({ result }) => result)).toEqual([
+    "mismatch",
+    "match",
+  ]);
+});
+
+test("a costly fact is needed only if the first rule that could match uses it", () => {
+  const needs = (policy) =>
+    dependsOn(load(policy), { ...job, environment: undefined }, ["environment", "job_workflow"]);
+  expect(needs({ allow: [{ ...APP, environment: "x" }, APP] })).toBe(true);
+  expect(needs({ deny: [{ environment: "x" }], allow: [APP] })).toBe(true);
+  expect(needs({ allow: [APP, { ...APP, environment: "x" }] })).toBe(false);
+  expect(needs({ allow: [{ repository: "acme/other", environment: "x" }] })).toBe(false);
+});
+
+test("shared secrets are for internal jobs", () => {
+  const policy = load({ secrets: { A: "s/a#k" }, allow: [{ ...APP, secrets: { B: "s/b#k" } }] });
+  expect(Object.keys(secretsFor(policy, policy.allow[0], job))).toEqual(["A", "B"]);
+  expect(Object.keys(secretsFor(policy, policy.allow[0], { ...job, origin: "fork" }))).toEqual(["B"]);
+});
+
+test("adding a deny rule, or losing a fact, never admits a job", () => {
+  const choices = {
+    repository: ["a/b", "a/c"],
+    ref: ["refs/heads/x", "refs/tags/x"],
+    actor: ["p", "q"],
+    environment: ["e", "f"],
+  };
+  const each = (make) =>
+    Object.fromEntries(Object.entries(choices).map(([field, values]) => [field, make(values)]));
+  const rule = fc.record(
+    each((values) => fc.constantFrom(...values, "**", ["**", `!${values[0]}`])),
+    { requiredKeys: ["repository"] },
+  );
+  const facts = fc.record({
+    ...each((values) => fc.constantFrom(...values, null, undefined)),
+    origin: fc.constantFrom("internal", "fork"),
+  });
+  const rules = fc.array(rule, { minLength: 1, maxLength: 3 });
+  fc.assert(
+    fc.property(
+      rules,
+      rules,
+      facts,
+      fc.constantFrom(...Object.keys(choices)),
+      (allow, [extra, ...deny], given, lost) => {
+        const policy = load({ allow, deny: deny.length > 0 ? deny : undefined });
+        if (decide(policy, given).verdict === "allow") return;
+        expect(decide(load({ allow, deny: [extra, ...deny] }), given).verdict).toBe("deny");
+        expect(decide(policy, { ...given, [lost]: undefined }).verdict).toBe("deny");
+      },
+    ),
+    RUNS,
+  );
+});

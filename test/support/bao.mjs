@@ -1,0 +1,156 @@
+// Real OpenBao servers on loopback.
+import { spawn } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import http from "node:http";
+import https from "node:https";
+import { join } from "node:path";
+import { bao } from "../../scripts/tools.mjs";
+import { Host, scratch, until } from "./host.mjs";
+import { freePort } from "./servers.mjs";
+
+const running = [];
+
+export function stopVaults() {
+  return Promise.all(running.splice(0).map((vault) => vault.kill()));
+}
+
+export class Vault {
+  token = "root";
+  output = "";
+
+  constructor(address, flags, tls) {
+    Object.assign(this, { address, tls });
+    this.child = spawn(bao(), ["server", ...flags], {
+      env: { HOME: scratch(), PATH: process.env.PATH },
+      stdio: ["ignore", "pipe", "pipe"],
+    });
+    for (const stream of [this.child.stdout, this.child.stderr])
+      stream.on("data", (text) => (this.output = (this.output + text).slice(-4000)));
+    this.ended = new Promise((resolve) => this.child.on("close", resolve));
+    running.push(this);
+  }
+
+  kill() {
+    this.child.kill("SIGKILL");
+    return this.ended;
+  }
+
+  /** Gives `{ status, ...body }`. A string body is sent as it is. */
+  call(method, path, body, token = this.token, headers = {}) {
+    return new Promise((resolve) => {
+      const options = { method, agent: false, ...this.tls, headers: { "x-vault-token": token, ...headers } };
+      const request = (this.tls ? https : http).request(
+        `${this.address}/v1/${path}`,
+        options,
+        async (answer) => {
+          const text = Buffer.concat(await answer.toArray()).toString();
+          resolve({ ...JSON.parse(text || "{}"), status: answer.statusCode });
+        },
+      );
+      request
+        .on("error", () => resolve({ status: 0 }))
+        .end(typeof body === "string" ? body : body && JSON.stringify(body));
+    });
+  }
+
+  async write(path, body = {}, headers) {
+    const attempt = () =>
+      this.call("POST", path, body, this.token, headers).then(
+        (answer) => !/Upgrading/.test(answer.errors) && answer,
+      );
+    const answer = await until(attempt);
+    if (answer.status !== 200 && answer.status !== 204) throw new Error(`${path}: ${JSON.stringify(answer)}`);
+    return answer;
+  }
+
+  put(path, data) {
+    return this.write(path.replace("/", "/data/"), { data });
+  }
+
+  async tokenWith(policies) {
+    return (await this.write("auth/token/create", { policies })).auth.client_token;
+  }
+
+  /** A host with a runner key, and its pool set up by the product's own commands. */
+  async host(policy, options) {
+    const host = new Host(undefined, options);
+    host.use = (more) =>
+      host.setPolicy({
+        pool: "builders",
+        ...more,
+        vault: { address: this.address, ...more.vault, auth: { audience: "vault", ...more.vault?.auth } },
+      });
+    host.use(policy);
+    for (const words of [["keygen"], ["vault", "setup"]]) {
+      const { status, text } = await host.cli(words, { env: { VAULT_TOKEN: this.token } });
+      if (status !== 0) throw new Error(text);
+    }
+    return host;
+  }
+}
+
+/** A development server. `tls` adds a second listener, at `secure`, with those settings. */
+export async function startVault(tls) {
+  const [port, second] = [await freePort(), await freePort()];
+  const config = join(scratch(), "config.json");
+  writeFileSync(
+    config,
+    JSON.stringify({
+      disable_clustering: true,
+      ...(tls && { listener: [{ tcp: { address: `127.0.0.1:${second}`, ...tls } }] }),
+    }),
+  );
+  const flags = [
+    "-dev",
+    `-dev-listen-address=127.0.0.1:${port}`,
+    "-dev-root-token-id=root",
+    "-dev-no-store-token",
+    `-config=${config}`,
+  ];
+  const vault = Object.assign(new Vault(`http://127.0.0.1:${port}`, flags), {
+    secure: `https://127.0.0.1:${second}`,
+  });
+  await until(
+    async () => (await vault.call("GET", "secret/config")).status === 200,
+    () => vault.output,
+  );
+  return vault;
+}
+
+/** Three unsealed Raft voters, the leader first. */
+export async function startCluster() {
+  const ports = [];
+  for (let count = 0; count < 3; count++) ports.push([await freePort(), await freePort()]);
+  const nodes = ports.map(([api, cluster], index) => {
+    const [folder, address] = [scratch(), `http://127.0.0.1:${api}`];
+    const peers = index > 0 ? `retry_join { leader_api_addr = "http://127.0.0.1:${ports[0][0]}" }` : "";
+    writeFileSync(
+      join(folder, "node.hcl"),
+      `storage "raft" {\n path = "${folder}"\n node_id = "node${index}"\n performance_multiplier = 1\n ${peers}\n}
+       listener "tcp" {\n address = "127.0.0.1:${api}"\n cluster_address = "127.0.0.1:${cluster}"\n tls_disable = true\n}
+       api_addr = "${address}"\n cluster_addr = "https://127.0.0.1:${cluster}"\n disable_mlock = true\n`,
+    );
+    return new Vault(address, [`-config=${join(folder, "node.hcl")}`]);
+  });
+  await until(
+    async () => (await nodes[0].call("GET", "sys/health")).status,
+    () => nodes[0].output,
+  );
+  const {
+    keys_base64: [key],
+    root_token: token,
+  } = await nodes[0].write("sys/init", { secret_shares: 1, secret_threshold: 1 });
+  for (const node of nodes) {
+    node.token = token;
+    await until(
+      async () => (await node.call("POST", "sys/unseal", { key })).sealed === false,
+      () => node.output,
+    );
+  }
+  const voters = async () =>
+    (await nodes[0].call("GET", "sys/storage/raft/configuration")).data?.config.servers.filter(
+      ({ voter }) => voter,
+    ).length;
+  await until(async () => (await voters()) === 3);
+  return nodes;
+}

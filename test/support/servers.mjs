@@ -1,0 +1,87 @@
+// Servers on loopback: small ones for faults, and a relay to put in front of a real one.
+import { execFileSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import http from "node:http";
+import https from "node:https";
+import { join } from "node:path";
+import { scratch } from "./host.mjs";
+
+const open = [];
+
+/** `handle` gets the request with its `body`, and returns `[status, body, headers]`, or nothing if it answers itself. */
+export async function serve(handle, tls) {
+  const requests = [];
+  const listener = async (request, response) => {
+    const chunks = [];
+    request.on("data", (chunk) => chunks.push(chunk)).on("error", () => {});
+    await new Promise((resolve) => request.on("end", resolve));
+    request.body = Buffer.concat(chunks).toString();
+    requests.push(request);
+    const [status, body = "", headers] = (await handle(request, response)) ?? [];
+    if (status)
+      response.writeHead(status, headers).end(typeof body === "string" ? body : JSON.stringify(body));
+  };
+  const server = tls ? https.createServer(tls, listener) : http.createServer(listener);
+  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
+  open.push(server);
+  return { server, requests, address: `http${tls ? "s" : ""}://127.0.0.1:${server.address().port}` };
+}
+
+export function closeServers() {
+  for (const server of open.splice(0)) server.close().closeAllConnections();
+}
+
+export function forward(address, request) {
+  const { method, body, url, headers } = request;
+  return new Promise((resolve) => {
+    const outgoing = http.request(address + url, { method, headers }, async (answer) => {
+      resolve([answer.statusCode, Buffer.concat(await answer.toArray()).toString()]);
+    });
+    outgoing.on("error", () => resolve([502, ""])).end(body);
+  });
+}
+
+/** Passes requests on, unless `intercept` returns an answer, or `true` for one that it handles itself. */
+export function relay(address, intercept = () => {}) {
+  return serve(async (request, response) => {
+    const own = await intercept(request, response);
+    return own === true ? undefined : (own ?? forward(address, request));
+  });
+}
+
+// Below the range that the system hands out, so no other socket takes one before its server starts.
+let nextPort = 10_000 + (process.pid % 200) * 100;
+export async function freePort() {
+  for (;;) {
+    const port = nextPort++;
+    const server = http.createServer();
+    const free = await new Promise((resolve) =>
+      server.once("error", () => resolve(false)).listen(port, "127.0.0.1", () => resolve(true)),
+    );
+    if (free) return new Promise((resolve) => server.close(() => resolve(port)));
+  }
+}
+
+/** A self-signed certificate, which is its own CA. */
+export function certificate(names = "IP:127.0.0.1,DNS:localhost") {
+  const [certFile, keyFile] = ["cert.pem", "key.pem"].map((name) => join(scratch(), name));
+  const key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", keyFile];
+  execFileSync(
+    "openssl",
+    [
+      "req",
+      "-x509",
+      ...key,
+      "-out",
+      certFile,
+      "-days",
+      "2",
+      "-subj",
+      "/CN=test",
+      "-addext",
+      `subjectAltName=${names}`,
+    ],
+    { stdio: "ignore" },
+  );
+  return { certFile, keyFile, cert: readFileSync(certFile, "utf8"), key: readFileSync(keyFile, "utf8") };
+}

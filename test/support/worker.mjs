@@ -1,0 +1,102 @@
+// A stand-in for GitHub's Runner.Worker, started through a link of that name. It reports on standard output,
+// one JSON event a line. SIGUSR2 stands for the cancel message that the Listener would pass on.
+import { spawn } from "node:child_process";
+import { mkdirSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
+import { join } from "node:path";
+import { Masker, parseCommand, parseVariables } from "./protocol.mjs";
+
+const job = JSON.parse(readFileSync(process.argv[2], "utf8"));
+const emit = (event) => process.stdout.write(`${JSON.stringify(event)}\n`);
+const masker = new Masker();
+const state = {
+  stopping: false,
+  cancelled: false,
+  failed: false,
+  variables: {},
+  paths: [],
+  child: undefined,
+};
+
+mkdirSync(join(job.runner, "_diag"), { recursive: true });
+const diag = openSync(join(job.runner, "_diag", `Worker_${process.pid}-utc.log`), "a");
+const trace = (source, text) => writeSync(diag, `[2027-01-04 09:00:00Z INFO ${source}] ${text}\n`);
+if (job.workerLog) writeSync(diag, job.workerLog);
+trace("JobRunner", "Job started");
+
+process.on("SIGUSR2", () => {
+  state.cancelled = true;
+  trace("Worker", "Cancellation/Shutdown message received.");
+});
+process.on("SIGTERM", () => {
+  emit({ signal: "SIGTERM" });
+  if (job.deaf || state.stopping) return;
+  // The stop is in force only once the SIGINT is sent: a hook that exits sooner loses the race here.
+  setTimeout(() => {
+    state.stopping = true;
+    trace("HostContext", "Runner will be shutdown for UserCancelled");
+    if (!state.cancelled) state.child?.kill("SIGINT");
+  }, 15);
+});
+
+function scan(line) {
+  const command = parseCommand(line);
+  if (command?.name === "add-mask") {
+    masker.add(command.data);
+    return emit({ mask: command.data });
+  }
+  const text = command ? command.data : line;
+  emit({ line: masker.apply(text), raw: text, command: command?.name });
+}
+
+function eachLine(stream) {
+  let rest = "";
+  stream.setEncoding("utf8").on("data", (text) => {
+    const lines = (rest + text).split(/\r\n|\r|\n/);
+    rest = lines.pop();
+    lines.forEach(scan);
+  });
+  stream.on("end", () => rest && scan(rest));
+}
+
+let sequence = 0;
+async function execute(name, program, words, extra) {
+  const files = Object.fromEntries(
+    ["ENV", "PATH", "OUTPUT"].map((kind) => [`GITHUB_${kind}`, join(job.folder, `${kind}-${sequence++}`)]),
+  );
+  for (const path of Object.values(files)) writeFileSync(path, "");
+  const child = spawn(program, words, {
+    cwd: job.workspace,
+    env: { ...files, ...job.env, ...extra },
+    stdio: ["ignore", "pipe", "pipe"],
+  });
+  state.child = child;
+  emit({ started: name, pid: child.pid });
+  [child.stdout, child.stderr].forEach(eachLine);
+  const status = await new Promise((resolve) => child.on("close", (code, signal) => resolve(code ?? signal)));
+  state.child = undefined;
+  state.failed ||= status !== 0;
+  // The files are applied even after a failure.
+  const variables = parseVariables(readFileSync(files.GITHUB_ENV, "utf8"), scan);
+  Object.assign(state.variables, variables);
+  state.paths.unshift(...readFileSync(files.GITHUB_PATH, "utf8").split("\n").filter(Boolean));
+  const outputs = Object.entries(parseVariables(readFileSync(files.GITHUB_OUTPUT, "utf8"), scan));
+  emit({
+    ended: name,
+    status,
+    variables,
+    outputs: Object.fromEntries(outputs.filter(([, value]) => masker.apply(value) === value)),
+  });
+}
+
+const runHook = (name, path) =>
+  path.endsWith(".js") ? execute(name, job.node, [path]) : execute(name, "/bin/bash", ["-e", path]);
+
+await runHook("hook", job.env.ACTIONS_RUNNER_HOOK_JOB_STARTED);
+for (const step of job.steps) {
+  if (state.stopping || ((state.failed || state.cancelled) && !step.always)) continue;
+  const PATH = [...state.paths, job.env.PATH].join(":");
+  await execute(step.name, "/bin/bash", ["-e", "-c", step.run], { ...step.env, ...state.variables, PATH });
+}
+if (!state.stopping && job.env.ACTIONS_RUNNER_HOOK_JOB_COMPLETED)
+  await runHook("completed", job.env.ACTIONS_RUNNER_HOOK_JOB_COMPLETED);
+process.exitCode = state.stopping ? 143 : 0;
