@@ -154,7 +154,11 @@ find_node || fail 'there is no Node 20 or later, in the runner or on PATH'
 
 # Node's compile cache would be code that a job can write.
 unset NODE_COMPILE_CACHE
-"$node" "$script" --wrapped &
+# The flag saves a garbage collection at start-up. A later Node that did not know it would stop every job, and
+# Node 20 would reject the code that was compiled ahead without it.
+flags=()
+[[ $node == */externals/node24/bin/node ]] && flags=(--min-semi-space-size=8)
+"$node" "${flags[@]}" "$script" --wrapped &
 guard=$!
 await_guard 2>/dev/null
 

@@ -4,18 +4,26 @@ import { createHash } from "node:crypto";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import ncc from "@vercel/ncc";
+import { minify } from "terser";
 import { root } from "./tools.mjs";
 
 const dist = join(root, "hook/dist");
 
 // Packages that load these never call them as jobguard uses them: node-vault gets another transport and no
 // command table, and pino starts no thread. Loading them would cost more than all the rest.
-const UNUSED = ["axios", "debug", "mustache", "thread-stream"];
-const externals = Object.fromEntries(UNUSED.map((name) => [name, "./unused.js"]));
+const UNUSED = ["axios", "https", "debug", "mustache", "thread-stream"];
+// yaml asks `process` for a debugging variable at every token, and prints the policy if it is set.
+const externals = {
+  ...Object.fromEntries(UNUSED.map((name) => [name, "./unused.js"])),
+  process: "./quiet.js",
+};
+const STUBS = {
+  "unused.js": "module.exports = () => () => {};\n",
+  "quiet.js": "module.exports = { env: {}, emitWarning() {} };\n",
+};
 
 async function bundle(entry, options) {
   const common = {
-    minify: true,
     quiet: true,
     cache: false,
     transpileOnly: true,
@@ -24,10 +32,20 @@ async function bundle(entry, options) {
     target: "es2022",
   };
   const { code, assets } = await ncc(join(root, "src", entry), { ...common, ...options });
-  return {
+  const files = {
     ...Object.fromEntries(Object.entries(assets).map(([name, { source }]) => [name, source])),
     "index.js": code,
   };
+  // ncc's own minifier keeps the exports that nothing uses, which are most of valibot.
+  for (const name of Object.keys(files).filter((each) => each.endsWith(".js"))) {
+    files[name] = (
+      await minify(String(files[name]), {
+        compress: { defaults: false, unused: true, dead_code: true, side_effects: true },
+        format: { ascii_only: true },
+      })
+    ).code;
+  }
+  return files;
 }
 
 function write(path, content, mode = 0o644) {
@@ -37,7 +55,7 @@ function write(path, content, mode = 0o644) {
 
 const files = {
   ...(await bundle("main.ts", { externals, license: "LICENSES.txt" })),
-  "unused.js": "module.exports = () => () => {};\n",
+  ...STUBS,
 };
 const hash = createHash("sha256");
 for (const name of Object.keys(files).sort()) hash.update(name).update(files[name]);

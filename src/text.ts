@@ -1,5 +1,5 @@
 // Control characters, line separators, and the marks that reorder text on screen.
-const UNPRINTABLE = /[\p{Cc}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu;
+const UNPRINTABLE = /[\0-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/g;
 
 /** Makes outside text one inert line: no terminal code, and no workflow command in either syntax. */
 export function inert(text: string): string {

@@ -93,13 +93,16 @@ const secrets = (count) => [
 
 async function startUp(hook, cold) {
   const [plain, audited] = [new Host({ allow: rules(20), audit: undefined }), new Host({ allow: rules(20) })];
-  const [base, time, withAudit, withoutCode] = await interleaved([
+  const direct = { ...hook(plain), words: [node, join(hook(plain).prefix, "hook/dist/job-started.js")] };
+  const [base, withoutShell, time, withAudit, withoutCode] = await interleaved([
     { words: [node, "-e", "0"] },
+    direct,
     hook(plain),
     hook(audited),
     cold(plain),
   ]);
   ratio("admit, 20 rules / node -e 0", time, base, 1.6);
+  ratio("  without the shell wrapper", withoutShell, base);
   ratio("  with an audit log", withAudit, base);
   ratio("  not compiled ahead", withoutCode, base, 2.5);
   const refusals = [];
@@ -111,13 +114,13 @@ async function startUp(hook, cold) {
   row("a refusal, with the stand-in Worker's start and stop", median(refusals), "ms", 1000);
 }
 
-/** Requests in sequence. Each is held for 20 ms after the last to arrive, so that slow senders still share a trip. */
+/** Requests in sequence. Answers are held until no request has come for 100 ms, so that a busy host splits no trip in two. */
 async function roundTrips(hook, vault, host, count) {
   let [trips, waiting, last] = [0, undefined, 0];
   const front = await serve(async (request) => {
     last = performance.now();
     await (waiting ??= (async () => {
-      while (performance.now() < last + 20) await sleep(2);
+      while (performance.now() < last + 100) await sleep(2);
       [trips, waiting] = [trips + 1, undefined];
     })());
     return forward(vault.address, request);
@@ -198,11 +201,16 @@ async function filtering(host) {
     work.write("script", `cat ${folder}/output`),
     "build_script",
   ];
-  const { time } = await once({
-    words: ["bash", "--norc", "-c", '"$@" | wc -c', "-", ...words],
-    env: attempt.env,
-    says: String(Buffer.byteLength(text)),
-  });
+  const [time] = await interleaved(
+    [
+      {
+        words: ["bash", "--norc", "-c", '"$@" | wc -c', "-", ...words],
+        env: attempt.env,
+        says: String(Buffer.byteLength(text)),
+      },
+    ],
+    5,
+  );
   await attempt.stage("cleanup");
   row("GitLab's output filter, masks of that key", text.length / 1000 / time, "MB/s", 100);
 }

@@ -1,9 +1,8 @@
 import { failedWith } from "../checks/check";
 import { runChecks } from "../checks/index";
 import { describeJob, unknownPlan, type Job } from "../job";
-import { decide, dependsOn, wantedBy } from "../policy/decide";
-import { FIELD_NAMES } from "../policy/fields";
-import type { Policy, Rule } from "../policy/policy";
+import { decidingRule, dependsOn, rulesFor } from "../policy/decide";
+import type { Policy, Rule, Rules } from "../policy/policy";
 import type { AuditLine } from "../report/audit-reader";
 
 /** `unknown`: the verdict rests on something that the log did not record. */
@@ -20,6 +19,7 @@ export interface Shift {
 }
 
 const MOST_KEPT = 10_000;
+const COSTLY = ["environment", "job_workflow", "actor", "event"] as const;
 
 /** What the policy of that time said. A job that failed before any rule was read has no verdict to change. */
 function recorded({ code, rule, approval }: AuditLine): Result | undefined {
@@ -48,16 +48,9 @@ export class Replay {
   /** Jobs that changed, past the kinds that there is room to list. */
   unlisted = 0;
   private readonly shifts = new Map<string, Shift>();
-  private readonly decided = new Map<string, Rule | "unknown" | "none">();
-  private readonly used: (keyof Job)[];
+  private readonly byRepository = new Map<string, Rules>();
 
-  constructor(private readonly policy: Policy) {
-    const rules = [...policy.deny, ...policy.allow];
-    const fields = FIELD_NAMES.filter(
-      (field) => field === "repository" || rules.some((rule) => wantedBy(rule, field)),
-    );
-    this.used = fields.includes("actor") ? [...fields, "triggering_actor"] : fields;
-  }
+  constructor(private readonly policy: Policy) {}
 
   add(entry: AuditLine, line: number): void {
     const before = recorded(entry);
@@ -77,20 +70,13 @@ export class Replay {
     return [...this.shifts.values()].sort((a, b) => b.count - a.count);
   }
 
-  private ruleFor(job: Job): Rule | "unknown" | "none" {
+  private ruleFor(job: Job): Rule | "unknown" | undefined {
+    const key = `${job.repository} ${job.repository_id} ${job.repository_owner_id}`;
+    const rules = this.byRepository.get(key) ?? rulesFor(this.policy, job);
+    if (this.byRepository.size < MOST_KEPT) this.byRepository.set(key, rules);
+    if (rules.deny.length + rules.allow.length === 0) return undefined;
     // The hook gives a reason for each fact that it looked for in vain. One with no reason was never read.
-    const unread = (["environment", "job_workflow", "actor", "event"] as const).filter(
-      (fact) => job[fact] === undefined && !job.unknown?.[fact],
-    );
-    const key = JSON.stringify([
-      unread,
-      this.used.map((field) => (job[field] === undefined ? 0 : job[field])),
-    ]);
-    const found =
-      this.decided.get(key) ??
-      (dependsOn(this.policy, job, unread) ? "unknown" : (decide(this.policy, job).by?.rule ?? "none"));
-    if (this.decided.size >= MOST_KEPT) this.decided.clear();
-    this.decided.set(key, found);
-    return found;
+    const unread = COSTLY.filter((fact) => job[fact] === undefined && !job.unknown?.[fact]);
+    return dependsOn(rules, job, unread) ? "unknown" : decidingRule(rules, job);
   }
 }

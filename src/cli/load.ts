@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import { readText, writeAll, type Env } from "../files";
 import { LIMITS } from "../limits";
 import { PolicyFile } from "../policy/load";
@@ -41,6 +42,8 @@ export async function loadPolicy(
 
 /** Reads an audit log with warnings on standard error, and progress too if that is a terminal. */
 export async function eachAuditLine(path: string, entry: Listener["entry"]): Promise<number> {
+  // Each line is garbage at once, which V8 would answer by growing its young heap past 100 MB.
+  setFlagsFromString("--semi-space-growth-factor=1");
   let shown = -1;
   const show = (text: string): void => (process.stderr.isTTY ? writeAll(2, `\r\x1b[K${text}`) : undefined);
   const progress = (share: number): void => {

@@ -30,10 +30,8 @@ function compiledCode(file: string): Buffer | undefined {
  * Loads the bundle, with the code that the build or `jobguard install` compiled ahead, if any. Each build has
  * its own folder and `current` names one, so an upgrade never mixes two builds' files under a running job.
  */
-export function loadBundle(
-  build = readFileSync(join(dist, "current"), "utf8").trim(),
-  scripts?: Map<string, Script>,
-): Main {
+export function loadBundle(scripts?: Map<string, Script>): Main {
+  const build = readFileSync(join(dist, "current"), "utf8").trim();
   const load = (file: string): unknown => {
     const source = `(function (exports, require, module, __filename, __dirname) {${readFileSync(file, "utf8")}\n})`;
     const script = new Script(source, {

@@ -6,7 +6,7 @@ import { codeFile, loadBundle } from "./bundle";
 // so a rehearsal comes before the code is saved.
 async function main(): Promise<void> {
   const scripts = new Map<string, Script>();
-  await (await loadBundle(process.argv[2], scripts).rehearsal()).rehearse();
+  await (await loadBundle(scripts).rehearsal()).rehearse();
   for (const [file, script] of scripts) {
     writeFileSync(`${file}.${process.pid}`, script.createCachedData(), { mode: 0o644 });
     renameSync(`${file}.${process.pid}`, codeFile(file));

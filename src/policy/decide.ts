@@ -81,26 +81,34 @@ function closestRule(rules: Rule[], job: Job): RuleResult | undefined {
   // A rule for another workflow is further away than one for another ref or actor.
   const gap = (result: RuleResult): number =>
     failures(result).reduce((sum, { field }) => sum + (field === "workflow" ? 1.5 : 1), 0);
-  return rules
-    .filter((rule) => holdsOn(rule, REPOSITORY_FIELDS, job))
-    .map((rule) => evaluate(rule, job))
-    .sort((a, b) => gap(a) - gap(b))[0];
+  return rules.map((rule) => evaluate(rule, job)).sort((a, b) => gap(a) - gap(b))[0];
+}
+
+/** The rules that a job's repository leaves in play. */
+export function rulesFor(policy: Rules, job: Job): Rules {
+  const inPlay = (rule: Rule): boolean => holdsOn(rule, REPOSITORY_FIELDS, job);
+  return { deny: policy.deny.filter(inPlay), allow: policy.allow.filter(inPlay), tests: [] };
+}
+
+export function decidingRule(policy: Rules, job: Job, fields = FIELD_NAMES): Rule | undefined {
+  const matching = (rule: Rule): boolean => holdsOn(rule, fields, job);
+  return policy.deny.find(matching) ?? policy.allow.find(matching);
 }
 
 export function decide(policy: Rules, job: Job): Decision {
-  const matching = (rule: Rule): boolean => holdsOn(rule, FIELD_NAMES, job);
-  const rule = policy.deny.find(matching) ?? policy.allow.find(matching);
+  const rule = decidingRule(policy, job);
   if (rule) return { verdict: rule.kind, by: evaluate(rule, job) };
-  return { verdict: "deny", closest: closestRule(policy.allow, job) };
+  return { verdict: "deny", closest: closestRule(rulesFor(policy, job).allow, job) };
 }
 
 /** Whether one of these facts, not read yet, could change the decision. */
 export function dependsOn(policy: Rules, job: Job, unread: readonly string[]): boolean {
-  const known = FIELD_NAMES.filter((field) => !unread.includes(field));
-  const open = FIELD_NAMES.filter((field) => unread.includes(field));
-  const isOpen = (rule: Rule): boolean => open.some((field) => wantedBy(rule, field));
-  const first = [...policy.deny, ...policy.allow].find((rule) => holdsOn(rule, known, job));
-  return first !== undefined && isOpen(first);
+  const first = decidingRule(
+    policy,
+    job,
+    FIELD_NAMES.filter((field) => !unread.includes(field)),
+  );
+  return first !== undefined && FIELD_NAMES.some((field) => unread.includes(field) && wantedBy(first, field));
 }
 
 /** The secrets that an admitted job gets, by name. */

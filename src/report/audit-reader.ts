@@ -2,7 +2,8 @@ import { createReadStream, statSync } from "node:fs";
 import type { Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { causeOf, errorCode, Fault } from "../fault";
-import { dig, parseJson } from "../json";
+import { FACTS } from "../job";
+import { dig, parseJson, type Fields } from "../json";
 import { encodingOf } from "../text";
 import { AUDIT_VERSION, type AuditEntry } from "./audit";
 
@@ -33,11 +34,11 @@ async function* unzipped(input: Readable): AsyncGenerator<Buffer> {
 
 function isEntry(value: unknown): value is AuditLine {
   const job = dig(value, "job");
-  const isFact = (fact: unknown): boolean => typeof fact === "string" || fact === null;
+  const isFact = (fact: unknown): boolean => typeof (fact ?? "") === "string";
   return (
     typeof dig(value, "verdict") === "string" &&
     typeof dig(job, "origin") === "string" &&
-    Object.entries(job as object).every(([name, fact]) => name === "unknown" || isFact(fact))
+    FACTS.every((name) => isFact((job as Fields)[name]))
   );
 }
 
@@ -73,7 +74,7 @@ export async function readAudit(path: string, listener: Listener): Promise<numbe
     let decoder: InstanceType<typeof TextDecoder> | undefined;
     for await (const chunk of unzipped(file ?? process.stdin)) {
       decoder ??= new TextDecoder(encodingOf(chunk));
-      const lines = decoder.decode(chunk, { stream: true }).split(/\r\n?|\n/);
+      const lines = decoder.decode(chunk, { stream: true }).split("\n");
       lines[0] = rest + lines[0];
       rest = lines.pop() ?? "";
       if (rest.length > LONGEST_LINE)

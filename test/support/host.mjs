@@ -103,7 +103,11 @@ export class Host {
     this.node = node;
     mkdirSync(join(this.runner, "bin"), { recursive: true });
     symlinkSync(process.execPath, join(this.runner, "bin/Runner.Worker"));
-    if (node) this.addNode("node24", node);
+    if (node)
+      this.addNode(
+        `node${node === process.execPath ? parseInt(process.versions.node) : /node-(\d+)/.exec(node)[1]}`,
+        node,
+      );
     if (policy !== undefined) this.setPolicy(policy);
   }
 

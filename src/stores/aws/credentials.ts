@@ -69,9 +69,7 @@ export async function assumeRole(context: CloudContext): Promise<Credentials> {
     context,
     () => ({ url, method: "POST", headers: { "content-type": "application/x-www-form-urlencoded" }, body }),
     (response) =>
-      passingStatus(response) ||
-      (/^(?:Throttling|IDPCommunicationError|InvalidIdentityToken$)/.test(element(response.text, "Code")) &&
-        !/audience|No OpenIDConnect/i.test(response.text)),
+      passingStatus(response) || /^(?:Throttling|IDPCommunicationError)/.test(element(response.text, "Code")),
   );
   const [accessKeyId, secretAccessKey, sessionToken] = ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(
     (name) => element(text, name),
