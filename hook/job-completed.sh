@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
 # What ACTIONS_RUNNER_HOOK_JOB_COMPLETED names. It revokes the job's Vault token and removes its secret files.
 
-here=$(dirname "${BASH_SOURCE[0]}")
+here=${BASH_SOURCE[0]}
+[[ -L $here ]] && here=$(readlink -f "$here")
+here=$(dirname "$here")
 # shellcheck source=/dev/null
 source "$here/job-started.sh" --functions
 if ! find_node; then

@@ -140,7 +140,7 @@ await_guard() {
 }
 
 signalled='' audit_mode='' status=''
-trap 'signalled=1' INT TERM HUP QUIT
+trap 'signalled=1' INT TERM HUP QUIT USR2 ALRM VTALRM PROF XCPU ABRT SYS TRAP IO
 trap 'audit_mode=1' USR1
 trap '' PIPE
 

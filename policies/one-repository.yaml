@@ -4,6 +4,9 @@ version: 1
 pool: builders
 contact: https://wiki.example.com/runners
 
+# To keep an audit log, in the file that `jobguard install` creates:
+# audit: { file: /var/log/jobguard/audit.jsonl }
+
 allow:
   - name: build
     repository: acme/app

@@ -22,6 +22,10 @@ export class Deadline {
     this.arm();
   }
 
+  get interrupted(): boolean {
+    return this.fault?.code === "signal";
+  }
+
   remaining(): number {
     if (this.fault) return 0;
     return this.paused ? Infinity : this.start + this.length - elapsed();
@@ -53,11 +57,16 @@ export class Deadline {
     return this.race(new Promise((resolve) => setTimeout(resolve, ms)));
   }
 
-  /** Stops the clock for the work. `end` still ends it. */
-  async without<T>(work: () => Promise<T>): Promise<T> {
-    const since = elapsed();
+  /** Stops the clock. `end` still ends the deadline. */
+  pause(): void {
     clearTimeout(this.timer);
     this.paused = true;
+  }
+
+  /** Stops the clock for the length of the work. */
+  async without<T>(work: () => Promise<T>): Promise<T> {
+    const since = elapsed();
+    this.pause();
     try {
       return await work();
     } finally {

@@ -1,9 +1,15 @@
-import { closeSync, constants, fstatSync, openSync, readFileSync, writeSync } from "node:fs";
+import { closeSync, constants, existsSync, fstatSync, openSync, readFileSync, writeSync } from "node:fs";
 import { causeOf, Fault, type FaultCode } from "./fault";
 import { enforce, LIMITS, type Limit } from "./limits";
 import { decodeText } from "./text";
 
 export type Env = Record<string, string | undefined>;
+
+/** Whether a key, token or secret id may have been pasted where its file belongs. An error must not quote that. */
+const mayBeSecret = (path: string): boolean =>
+  /\n|-----BEGIN|(?:^|[\\/])(?:(?:hv)?[sb]\.[\w.-]{20,}|eyJ[\w.-]{20,}|[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})$|[\w+/=]{200}/.test(
+    path,
+  ) && !existsSync(path);
 
 /** Reads a regular file. A pipe or a device would block the thread, and the deadline with it. */
 export function readBytes(
@@ -12,6 +18,12 @@ export function readBytes(
   code: FaultCode,
   limit: Limit = LIMITS.settingBytes,
 ): Buffer {
+  if (mayBeSecret(path))
+    throw new Fault(
+      code,
+      `the path of ${what} looks like a key or token itself`,
+      "Put that in a file, and name the file.",
+    );
   let fd: number | undefined;
   try {
     fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);

@@ -43,6 +43,7 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   const audit = await openAudit(run);
   await setImmediate(); // A signal that came while the thread was busy is handled now.
   run.deadline.check();
+  run.deadline.pause();
   const handOver = run.platform.stage(delivery);
   audit(
     undefined,
@@ -50,6 +51,9 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   );
   handOver();
   run.delivered = delivery;
+  await reportAdmission(run);
+  // A signal that comes even now takes the delivery back.
+  await run.deadline.race(finish(run));
 }
 
 /** Whether the job may run. The caller stops it otherwise, and also if this throws. */
@@ -65,10 +69,12 @@ export async function guard(
     .then((result) => ("reason" in result ? result : admit(run, result)))
     .catch((error: unknown) => {
       deadline.end(asFault(error));
+      run.delivered = undefined;
       platform.discard();
       return refusalByFault(asFault(error));
     });
-  await (refusal ? reportRefusal(run, refusal) : reportAdmission(run));
+  if (!refusal) return true;
+  await reportRefusal(run, refusal);
   await finish(run);
-  return !refusal || run.auditOnly;
+  return run.auditOnly;
 }

@@ -1,7 +1,7 @@
 import { Deadline } from "./deadline";
 import { asFault, Fault } from "./fault";
 
-export const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
+export const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR2", "SIGALRM"] as const;
 
 /** A deadline that a signal or an uncaught error ends too, so that each takes the path of any other fault. */
 export function interruptibleDeadline(length: number): Deadline {

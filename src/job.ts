@@ -45,13 +45,13 @@ export interface Plan {
   images: (string | Unknown)[];
   actions: (string | Unknown)[];
   script: string | Unknown;
-  /** One line a step, for the person who is asked to approve. */
-  steps: string[];
+  /** The whole of it as plain data, for the person who is asked to approve. */
+  show(): unknown;
 }
 
 export function unknownPlan(why: string): Plan {
   const unknown = { unknown: why };
-  return { images: [unknown], actions: [unknown], script: unknown, steps: [] };
+  return { images: [unknown], actions: [unknown], script: unknown, show: () => unknown };
 }
 
 /** The owner is everything before the last `/`: GitLab's groups nest. */

@@ -7,14 +7,24 @@ export const isInside = (folder: string, path: string): boolean =>
   !/^\.\.(?:[\\/]|$)/.test(relative(folder, path)) && !isAbsolute(relative(folder, path));
 
 /** Where a path of the future system is now, for an image that is being built under `root`. */
-export const under = (root: string | undefined, path: string): string =>
-  root ? join(resolve(root), path) : resolve(path);
+export function under(root: string | undefined, path: string): string {
+  if (!root) return resolve(path);
+  const place = join(resolve(root), path);
+  let existing = place;
+  while (!fs.existsSync(existing)) existing = dirname(existing);
+  // An absolute link inside an image points into this host for as long as the image is only mounted.
+  if (fs.existsSync(root) && !isInside(fs.realpathSync(root), fs.realpathSync(existing)))
+    throw new Fault("usage", `${existing} is a link that leads out of ${root}`);
+  return place;
+}
 
 export const readIfThere = (path: string): Buffer | undefined =>
   fs.existsSync(path) ? fs.readFileSync(path) : undefined;
 
 export function filesUnder(folder: string): string[] {
-  const names = fs.existsSync(folder) ? fs.readdirSync(folder, { recursive: true, encoding: "utf8" }) : [];
+  const names = fs.statSync(folder, { throwIfNoEntry: false })?.isDirectory()
+    ? fs.readdirSync(folder, { recursive: true, encoding: "utf8" })
+    : [];
   return names.filter((name) => fs.statSync(join(folder, name), { throwIfNoEntry: false })?.isFile()).sort();
 }
 

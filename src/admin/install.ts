@@ -2,12 +2,13 @@ import * as fs from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { Fault } from "../fault";
 import { hookVariable, nextHookVariable, type HookEvent } from "../github/next-hook";
-import { dig, isFields, parseJson } from "../json";
+import { dig, digText, isFields, parseJson } from "../json";
 import { DEFAULT_POLICY } from "../policy/load";
 import type { User } from "../users";
 import { isInside, readIfThere, under, writeAtomically } from "./files";
 import {
   copyHook,
+  hookFiles,
   hookFolderOf,
   hookPath,
   isHookFolder,
@@ -40,7 +41,7 @@ export function envFileOf({ root, runnerDir, system }: Host): string | undefined
   const folder =
     root && isInside(resolve(root), resolve(runnerDir)) ? resolve(runnerDir) : under(root, runnerDir);
   if (!fs.existsSync(folder)) throw new Fault("usage", `the runner's folder ${folder} does not exist`);
-  return join(folder, ".env");
+  return join(root ? folder : fs.realpathSync(folder), ".env");
 }
 
 export function pathMistake(path: string): string | undefined {
@@ -98,7 +99,7 @@ function edit(path: string, content: Buffer, what: string): Change[] {
 }
 
 const isOurs = (host: Host, path: string): boolean =>
-  isInside(host.prefix, path) ||
+  EVENTS.some((event) => path === hookPath(join(host.prefix, "hook"), event)) ||
   (/job-(?:started|completed)\.(?:sh|js)$/.test(path) && isHookFolder(hookFolderOf(under(host.root, path))));
 
 function starterChanges(host: Host, policy: string, owner: User | undefined): Change[] {
@@ -125,12 +126,18 @@ function starterChanges(host: Host, policy: string, owner: User | undefined): Ch
 export function planInstall(
   host: Host,
   source: string,
-  givenPolicy: string | undefined,
+  policies: { flag?: string; shell?: string },
   owner: User | undefined,
 ): Change[] {
   const envFile = envFileOf(host);
   const env = new RunnerEnv(envFile ? readIfThere(envFile) : undefined);
-  const policy = givenPolicy ?? env.get("JOBGUARD_POLICY") ?? DEFAULT_POLICY;
+  const named = env.get("JOBGUARD_POLICY");
+  const policy = policies.flag ?? named ?? policies.shell ?? DEFAULT_POLICY;
+  const inUse = named ?? (isOurs(host, env.get(hookVariable("STARTED")) ?? "/") ? DEFAULT_POLICY : undefined);
+  // A slip in the path would otherwise swap the runner's policy for a starter that refuses nothing.
+  if (inUse && fs.existsSync(under(host.root, inUse)) && !fs.existsSync(under(host.root, policy))) {
+    throw new Fault("usage", `the runner uses the policy ${inUse}, and ${policy} does not exist`);
+  }
   const mistake = pathMistake(host.prefix);
   if (mistake)
     throw new Fault(
@@ -162,7 +169,9 @@ export function planInstall(
 
   const registry = new Registry(host);
   const setsPolicy = policy !== (env.get("JOBGUARD_POLICY") ?? DEFAULT_POLICY);
-  registry.users[registry.key] ??= { setPolicy: setsPolicy && !env.get("JOBGUARD_POLICY") };
+  if (setsPolicy && !dig(registry.users, registry.key, "setPolicy"))
+    registry.users[registry.key] = { setPolicy: true, policyBefore: named };
+  registry.users[registry.key] ??= {};
   changes.push(...registry.save());
   if (!envFile) return changes;
 
@@ -187,14 +196,17 @@ export function planInstall(
     ...edit(
       envFile,
       env.bytes(),
-      `set both hooks${kept.length > 0 ? `, keeping ${kept.join(" and ")} to run after jobguard,` : ""} in`,
+      `set ${setsPolicy ? `JOBGUARD_POLICY to ${policy} and ` : ""}both hooks${kept.length > 0 ? `, keeping ${kept.join(" and ")} to run after jobguard,` : ""} in`,
     ),
   ];
 }
 
 /** The policy, the key and the audit log stay. So does the hook, while another runner on the host uses it. */
-export function planUninstall(host: Host): Change[] {
-  const envFile = envFileOf(host);
+export function planUninstall(given: Host): Change[] {
+  const envFile = envFileOf(given);
+  const started = new RunnerEnv(envFile ? readIfThere(envFile) : undefined).get(hookVariable("STARTED"));
+  const host =
+    started && isOurs(given, started) ? { ...given, prefix: dirname(hookFolderOf(started)) } : given;
   const registry = new Registry(host);
   const changes: Change[] = [];
   if (envFile) {
@@ -203,7 +215,8 @@ export function planUninstall(host: Host): Change[] {
       env.set(hookVariable(event), env.get(nextHookVariable(event)));
       env.set(nextHookVariable(event), undefined);
     }
-    if (dig(registry.users, registry.key, "setPolicy")) env.set("JOBGUARD_POLICY", undefined);
+    if (dig(registry.users, registry.key, "setPolicy"))
+      env.set("JOBGUARD_POLICY", digText(registry.users, registry.key, "policyBefore"));
     changes.push(...edit(envFile, env.bytes(), "take jobguard out of"));
   }
   if (!Object.hasOwn(registry.users, registry.key)) return changes;
@@ -211,9 +224,12 @@ export function planUninstall(host: Host): Change[] {
   if (Object.keys(registry.users).length > 0) return [...changes, ...registry.save()];
   const prefix = under(host.root, host.prefix);
   const remove = (): void => {
-    for (const name of ["hook", "installed.json"])
+    const own = [...hookFiles(join(prefix, "hook")), "dist"].map((name) => join("hook", name));
+    for (const name of [...own, "installed.json"])
       fs.rmSync(join(prefix, name), { recursive: true, force: true });
-    if (fs.readdirSync(prefix).length === 0) fs.rmdirSync(prefix);
+    for (const folder of ["hook/bin", "hook", ""].map((name) => join(prefix, name))) {
+      if (fs.existsSync(folder) && fs.readdirSync(folder).length === 0) fs.rmdirSync(folder);
+    }
   };
   return [...changes, { description: `remove ${join(prefix, "hook")}`, apply: remove }];
 }

@@ -9,7 +9,8 @@ import type { AuditLine } from "../report/audit-reader";
 export type Result = "allow" | "approve" | "deny" | "unknown";
 
 export interface Shift {
-  before: Result;
+  /** `ran`: audit mode let it run, whatever the rules said. */
+  before: Result | "ran";
   after: Result;
   rule?: string;
   job: string;
@@ -47,17 +48,21 @@ function afterChecks({ require: required }: Rule, entry: AuditLine): Result {
 export class Replay {
   /** Jobs that changed, past the kinds that there is room to list. */
   unlisted = 0;
+  /** Jobs that a fault stopped before any rule was read. */
+  skipped = 0;
   private readonly shifts = new Map<string, Shift>();
   private readonly byRepository = new Map<string, Rules>();
 
   constructor(private readonly policy: Policy) {}
 
   add(entry: AuditLine, line: number): void {
-    const before = recorded(entry);
-    if (!before) return;
+    const said = recorded(entry);
+    if (!said && (entry.mode !== "audit" || !entry.job.repository)) return void this.skipped++;
     const found = this.ruleFor(entry.job);
     const rule = typeof found === "string" ? undefined : found;
     const after = found === "unknown" ? found : rule?.kind === "allow" ? afterChecks(rule, entry) : "deny";
+    // What matters before enforcing is every job that runs today and then would not.
+    const before = entry.mode === "audit" && after !== "allow" ? "ran" : (said ?? after);
     if (after === before) return;
     const job = describeJob({ ...entry.job, actor: null, triggering_actor: null });
     const key = `${before} ${after} ${rule?.name} ${job}`;
@@ -67,7 +72,8 @@ export class Replay {
   }
 
   result(): Shift[] {
-    return [...this.shifts.values()].sort((a, b) => b.count - a.count);
+    const harmless = ({ after }: Shift): number => Number(after === "allow");
+    return [...this.shifts.values()].sort((a, b) => harmless(a) - harmless(b) || b.count - a.count);
   }
 
   private ruleFor(job: Job): Rule | "unknown" | undefined {

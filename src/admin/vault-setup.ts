@@ -16,10 +16,13 @@ export interface Setup {
   policy: Policy;
   layout: Layout;
   authMount: string;
-  audience: string;
+  audiences: string[];
   /** The mount's source of keys. */
-  trust: { keys: string[] } | { issuer: string; ca?: string };
+  trust: { keys: string[] } | { issuer: string; ca?: string; owners?: string[] };
 }
+
+export const policyName = (authMount: string, tier: Tier): string =>
+  `${authMount.replaceAll("/", "-")}-${tier}`;
 
 export type Write = [path: string, body: Fields];
 
@@ -34,17 +37,17 @@ function repositoryBinding({ allow }: Policy): Record<string, string[]> {
   }
   throw new Fault(
     "policy",
-    "the allow rules do not all name their owner, so any repository on GitHub could log in",
-    "Give every allow rule a repository with its owner spelled out, or give every one a repository_owner_id.",
+    "the policy's own files have no allow rule, or one that names no owner, so any repository on GitHub could log in",
+    "Name the owner with --owner-id.",
   );
 }
 
-function oidcRole(policy: Policy, tier: Tier): Fields {
+function oidcRole(binding: Fields, tier: Tier): Fields {
   const deploy = tier === "deploy";
   return {
     bound_claims_type: "glob",
     bound_claims: {
-      ...repositoryBinding(policy),
+      ...binding,
       ...(tier !== "pull-request" && { event_name: OIDC_INTERNAL_EVENTS }),
       // `sub` is the one claim that holds both templated values, so a customised one without them must not log in.
       ...(deploy && { environment: "*", sub: "repo:*:environment:*" }),
@@ -64,14 +67,14 @@ function keyRole(pool: string, tier: Tier): Fields {
 }
 
 /** All that follows enabling the mounts. Each write replaces the whole of its object, so it can be repeated. */
-export function setupWrites({ policy, layout, authMount, audience, trust }: Setup): Write[] {
+export function setupWrites({ policy, layout, authMount, audiences, trust }: Setup): Write[] {
   const config =
     "keys" in trust
       ? { jwt_validation_pubkeys: trust.keys, bound_issuer: ISSUER }
       : { oidc_discovery_url: trust.issuer, oidc_discovery_ca_pem: trust.ca, bound_issuer: trust.issuer };
   const writes: Write[] = [[`auth/${authMount}/config`, config]];
   for (const tier of TIERS) {
-    const name = `${authMount.replaceAll("/", "-")}-${tier}`;
+    const name = policyName(authMount, tier);
     // GitHub's tokens have only `owner/name`. Vault allows that slash by default, and ignores this field.
     writes.push([
       `sys/policies/acl/${name}`,
@@ -81,8 +84,10 @@ export function setupWrites({ policy, layout, authMount, audience, trust }: Setu
       `auth/${authMount}/role/${tier}`,
       {
         role_type: "jwt",
-        bound_audiences: [audience],
-        ...(layout.oidc ? oidcRole(policy, tier) : keyRole(layout.pool, tier)),
+        bound_audiences: audiences,
+        ...("keys" in trust
+          ? keyRole(layout.pool, tier)
+          : oidcRole(trust.owners ? { repository_owner_id: trust.owners } : repositoryBinding(policy), tier)),
         // The second is the admin's, for grants outside the layout. It is never written here.
         token_policies: [name, `${name}-extra`],
         token_type: "service",

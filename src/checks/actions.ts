@@ -10,7 +10,7 @@ export function checkActions(allow: string[], pinned: boolean, actions: Plan["ac
     if (/(?:^|[/\\])\.\.(?:[/\\@]|$)/.test(action)) return `${action} has .. in its path`;
     const local = action.startsWith("./");
     const [name = "", ...ref] = local ? [action] : action.split("@");
-    if (!listed(action, name)) return `${action} is not on the list`;
+    if (ref.length > 1 || !listed(action, name)) return `${action} is not on the list`;
     const commit = action.startsWith("docker://")
       ? /^sha256:[0-9a-f]{64}$/
       : /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/;

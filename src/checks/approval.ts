@@ -6,6 +6,7 @@ import type { Job } from "../job";
 import { dig, digList, digText, type Fields } from "../json";
 import type { Settings } from "../policy/policy";
 import { encodePath, expectOk, type Answer, type Session } from "../stores/vault/client";
+import { kvMountOf } from "../stores/vault/store";
 
 const DEFAULT_WAIT = 600_000;
 const POLL = 1000;
@@ -34,7 +35,7 @@ export async function createCode(
   job: Job,
   about: Fields,
 ): Promise<Code> {
-  const mount = settings.vault?.mount ?? "secret";
+  const mount = kvMountOf(settings.vault);
   const wait = settings.approval?.timeout ?? DEFAULT_WAIT;
   const expires = Date.now() + wait;
   // `~` is in no login, so one person's name never turns into another's.

@@ -26,7 +26,7 @@ export function runChecks(
     add(
       "window",
       checkWindows(window, now),
-      STRICTEST_FIRST.find((each) => window.some(({ otherwise }) => otherwise === each)),
+      STRICTEST_FIRST.find((each) => window.some(({ otherwise = "deny" }) => otherwise === each)),
     );
   }
   if (approval) add("approval", ["this rule always asks a person"], "approve");

@@ -3,6 +3,7 @@ import { Fault } from "../fault";
 import { dig, digText, isFields, type Fields } from "../json";
 import { layOut, type Detail } from "../report/outcome";
 import { encodePath, expectOk, type Session } from "../stores/vault/client";
+import { kvMountOf } from "../stores/vault/store";
 import { listUnder } from "../stores/vault/list";
 import {
   JSON_FLAG,
@@ -65,7 +66,7 @@ export const approve: Register = (program, context) => {
       const settings = optionalSettings(context.env, options.policy);
       const session = personalSession(settings, context.env);
       if (!code && !options.reject)
-        return list(session, options.mount ?? settings.vault?.mount ?? "secret", options.json === true);
+        return list(session, options.mount ?? kvMountOf(settings.vault), options.json === true);
       // The code is copied from a job's log, and must not lead to any other secret that this person can delete.
       const [, mount, path] =
         /^([\w-][\w.-]*(?:\/[\w-][\w.-]*)*)\/(approvals\/[\w-][\w.-]*\/[\w~-][\w.~-]*\/\d+-[0-9a-f]{20})$/.exec(

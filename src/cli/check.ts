@@ -27,7 +27,7 @@ interface Report {
   warnings: Problem[];
   rules?: number;
   tests?: number;
-  against?: { jobs: number; changed: number; changes: Shift[] };
+  against?: { jobs: number; skipped: number; changed: number; changes: Shift[] };
 }
 
 function testFailure(policy: Policy, test: Test): string | undefined {
@@ -85,7 +85,12 @@ async function examine(path: string, options: Options, env: Env): Promise<Report
   const changes = replay.result();
   return {
     ...report,
-    against: { jobs, changed: changes.reduce((sum, shift) => sum + shift.count, replay.unlisted), changes },
+    against: {
+      jobs,
+      skipped: replay.skipped,
+      changed: changes.reduce((sum, shift) => sum + shift.count, replay.unlisted),
+      changes,
+    },
   };
 }
 
@@ -114,6 +119,8 @@ function print(
     if (against.changes.length > SHIFTS_SHOWN)
       say(`${against.changes.length - SHIFTS_SHOWN} more kinds of job change. --json lists them.`);
     say(`${against.changed} of ${count(against.jobs, "past job")} would change.`);
+    if (against.skipped > 0)
+      say(`${against.skipped} had no verdict to change: a fault came before the rules.`);
   }
   const counts = rules === undefined ? [] : [count(rules, "rule"), count(tests, "test")];
   say(`${path}: ${[...counts, count(errors.length, "error"), count(warnings.length, "warning")].join(", ")}`);

@@ -10,10 +10,11 @@ import { asFault } from "../fault";
 import type { Env } from "../files";
 import { hookVariable } from "../github/next-hook";
 import { exampleOf } from "../policy/example";
+import { usesVault } from "../policy/lint";
 import { PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import { PolicyFault, showProblem } from "../policy/problem";
-import { vaultVariable } from "../stores/vault/connection";
+
 import { count } from "../text";
 import { JSON_FLAG, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
 import { hostFlags, runnerUser, USER_FLAG } from "./install";
@@ -40,7 +41,12 @@ function patientOf(options: Options, env: Env): Patient {
   );
   if (!path) return { env, user };
   const lines = new RunnerEnv(readIfThere(path));
-  const inherited = Object.entries(env).filter(([name]) => !name.startsWith("ACTIONS_RUNNER_HOOK_"));
+  // What this shell knows of Vault, the runner does not.
+  const inherited = Object.entries(env).filter(([name]) =>
+    (options.image ? /^(?:PATH|JOBGUARD_POLICY|(?:VAULT|BAO)_TOKEN)$/ : /^(?:PATH|JOBGUARD_POLICY)$/).test(
+      name,
+    ),
+  );
   const own = lines.names().map((name) => [name, lines.get(name)] as const);
   return {
     root: options.root,
@@ -91,16 +97,14 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
   const included = (policy?.include ?? []).flatMap((entry) =>
     typeof entry === "string" ? resolve(dirname(path), entry) : [],
   );
-  const inFolders = included.flatMap((entry) =>
-    /\.(?:ya?ml|json)$/.test(entry) ? [] : filesUnder(entry).map((name) => resolve(entry, name)),
-  );
+  const inFolders = included.flatMap((entry) => filesUnder(entry).map((name) => resolve(entry, name)));
   if (!policy?.gitlab) findings.unshift(...checkHooks(patient));
   // An image's user may not exist yet, and its key and its network come later.
   if (options.image ? patient.user?.uid : !policy?.gitlab)
     findings.push(...checkWritable(patient, [path, ...included, ...inFolders]));
   if (policy) findings.push(...checkAuditLog(patient, policy));
   if (options.image) return [...findings, ...checkImage(patient, policy ?? { folder: dirname(path) })];
-  if (!policy || !(policy.vault ?? vaultVariable(patient.env, "ADDR"))) return findings;
+  if (!policy || !(policy.vault ?? usesVault(policy))) return findings;
   const job = exampleOf({
     repository: options.repository,
     event: "push",

@@ -72,7 +72,7 @@ function carryOut(changes: Change[], options: Options): void {
   if (changes.length === 0) tell("Nothing to change.");
   if (!options.dryRun)
     tell(
-      `Restart the runner${options.gitlab ? " once its config.toml is edited" : ": it reads its variables only when it starts"}.`,
+      `Restart the runner${options.gitlab ? " once its config.toml is edited and the policy's gitlab.user exists (useradd --system gitlab-job)" : ": it reads its variables only when it starts"}.`,
     );
 }
 
@@ -82,13 +82,12 @@ export const install: Register = (program, { env, hookFolder }) => {
     .option(...USER_FLAG)
     .action((options: Options) => {
       const host = hostOf(options);
-      const given = options.policy ?? (env.JOBGUARD_POLICY || undefined);
-      carryOut(
-        planInstall(host, hookFolder, given && resolve(given), runnerUser(host, options.user)),
-        options,
+      const [flag, shell] = [options.policy, env.JOBGUARD_POLICY].map((path) =>
+        path ? resolve(path) : undefined,
       );
+      carryOut(planInstall(host, hookFolder, { flag, shell }, runnerUser(host, options.user)), options);
       if (host.gitlab && !options.json)
-        writeAll(1, configToml(join(host.prefix, "hook/bin/jobguard"), resolve(policyPath(env, given))));
+        writeAll(1, configToml(join(host.prefix, "hook/bin/jobguard"), resolve(policyPath(env, flag))));
     });
 };
 

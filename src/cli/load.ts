@@ -1,4 +1,5 @@
 import { setFlagsFromString } from "node:v8";
+import { Fault } from "../fault";
 import { readText, writeAll, type Env } from "../files";
 import { LIMITS } from "../limits";
 import { PolicyFile } from "../policy/load";
@@ -32,11 +33,13 @@ export async function loadPolicy(
         `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,
       );
     return readVaultText(
-      new VaultStore(personalSession(policy, env), policy.vault?.kv),
+      new VaultStore(personalSession(policy, env), policy.vault),
       fill(place, { origin: "unknown" }, policy.pool),
       "policy",
     );
   });
+  if (left.length > 0)
+    throw new Fault("usage", `the policy includes no document from Vault that ${left[0]} could stand in for`);
   return { policy, unread };
 }
 

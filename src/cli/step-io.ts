@@ -24,12 +24,13 @@ export function sourceFlags(command: Command): Command {
     .addOption(new Option("--file <path>", "read this file, and not standard input").conflicts("fromEnv"))
     .option("--from-env <name>", "read this variable, and not standard input")
     .allowExcessArguments()
+    .allowUnknownOption()
     .hook("preAction", ({ args }) => {
       // The parser's own error would quote the argument.
       if (args.length > 0)
         throw new Fault(
           "usage",
-          "a value cannot be an argument, where other processes and the log would show it",
+          "an argument is not one of this command's options. A value cannot be one, since other processes and the log would show it",
           "Use standard input, --file or --from-env.",
         );
     });

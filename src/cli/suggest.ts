@@ -16,7 +16,7 @@ export const suggest: Register = (program) => {
       let [jobs, nameless] = [0, 0];
       for (const log of logs) {
         jobs += await eachAuditLine(log, ({ job, mode, code }) => {
-          if (!suggestion.add(job, mode === "enforce" && (code === "no-rule" || code === "deny-rule")))
+          if (!suggestion.add(job, code === "deny-rule" || (mode === "enforce" && code === "no-rule")))
             nameless++;
         });
       }

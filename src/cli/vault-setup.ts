@@ -1,16 +1,23 @@
 import { existsSync } from "node:fs";
-import { ACCESSOR_VARIABLE, GITHUB_ISSUER, setupScript, setupWrites, type Setup } from "../admin/vault-setup";
+import {
+  ACCESSOR_VARIABLE,
+  GITHUB_ISSUER,
+  policyName,
+  setupScript,
+  setupWrites,
+  type Setup,
+} from "../admin/vault-setup";
 import { Fault } from "../fault";
 import { readText, writeAll, type Env } from "../files";
 import { credentialPath } from "../identity/credential";
-import { parseRunnerKey, publicPem, tidyPem } from "../identity/runner-key";
+import { keyId, parseRunnerKey, publicPem, tidyPem } from "../identity/runner-key";
 import { dig, digList, digText } from "../json";
 import type { Policy } from "../policy/policy";
 import { fill } from "../secrets/path";
 import { splitKey } from "../secrets/reference";
 import { expectOk, type Session } from "../stores/vault/client";
 import { audienceOf, authMount } from "../stores/vault/login";
-import { apiPath, type Mount } from "../stores/vault/store";
+import { apiPath, kvMountOf, type Mount } from "../stores/vault/store";
 import { count } from "../text";
 import {
   collect,
@@ -32,10 +39,17 @@ interface Options {
   publicKey?: string[];
   retireKey?: string[];
   oidc?: boolean;
-  issuer: string;
+  issuer?: string;
+  ownerId?: string[];
   issuerCa?: string;
   print?: boolean;
   json?: boolean;
+}
+
+interface Planned extends Setup {
+  /** The mounts to enable. */
+  missing: string[];
+  changes: string[];
 }
 
 const ADMIN = "VAULT_TOKEN must be an admin's.";
@@ -49,6 +63,9 @@ function readPublicKey(path: string): string {
   }
 }
 
+const trustedBy = (config: unknown): string[] =>
+  digList(config, "jwt_validation_pubkeys").map((pem) => publicPem(String(pem)));
+
 /** Keys that Vault has stay, so that a run on one runner does not lock out the others. */
 function keysFor(policy: Policy, options: Options, config: unknown): string[] {
   const own = credentialPath(policy) ?? "";
@@ -56,11 +73,9 @@ function keysFor(policy: Policy, options: Options, config: unknown): string[] {
     options.publicKey?.map(readPublicKey) ??
     (existsSync(own) ? [publicPem(parseRunnerKey(readText(own, "the key", "key")).key)] : []);
   const retired = (options.retireKey ?? []).map(readPublicKey);
-  const all = new Set([
-    ...digList(config, "jwt_validation_pubkeys").map((pem) => publicPem(String(pem))),
-    ...given,
-  ]);
-  const keys = [...all].filter((key) => !retired.includes(key));
+  if (config && retired.some((key) => !trustedBy(config).includes(key)))
+    throw new Fault("key", "Vault does not have the key that --retire-key names");
+  const keys = [...new Set([...trustedBy(config), ...given])].filter((key) => !retired.includes(key));
   if (keys.length === 0)
     throw new Fault(
       "key",
@@ -83,7 +98,7 @@ async function plan(
   options: Options,
   env: Env,
   session: Session | undefined,
-): Promise<Setup & { missing: string[] }> {
+): Promise<Planned> {
   const { pool } = policy;
   const { method = "runner-key" } = policy.vault?.auth ?? {};
   if (!pool) throw new Fault("policy", "the policy names no pool");
@@ -94,18 +109,24 @@ async function plan(
     );
   const oidc = method === "oidc" || options.oidc === true;
   const mount = `${authMount(policy)}${oidc && method !== "oidc" ? "-oidc" : ""}`;
-  const kvMount = (options.kvMount ?? policy.vault?.mount ?? "secret").replace(/\/$/, "");
-  if (!/^[\w-][\w./-]*$/.test(kvMount)) throw new Fault("usage", `${kvMount} is not a mount's path`);
-  const read = async (path: string): Promise<unknown> =>
-    session && expectOk(await session("GET", path), `read ${path}`, "store", ADMIN).body.data;
+  const read = async (path: string): Promise<unknown> => {
+    const answer = await session?.("GET", path);
+    return !answer || answer.status === 404
+      ? undefined
+      : expectOk(answer, `read ${path}`, "store", ADMIN).body.data;
+  };
   const [mounts, auths] = await Promise.all([read("sys/mounts"), read("sys/auth")]);
-  const config = dig(auths, `${mount}/`)
-    ? (
-        await session?.("GET", `auth/${mount}/config`).then((answer) =>
-          answer.status === 404 ? answer : expectOk(answer, "read the mount's keys"),
-        )
-      )?.body.data
-    : undefined;
+  const earlier = [
+    `auth/${mount}/config`,
+    `auth/${mount}/role/build`,
+    `sys/policies/acl/${policyName(mount, "build")}`,
+  ];
+  const [config, role, grants] = dig(auths, `${mount}/`) ? await Promise.all(earlier.map(read)) : [];
+  // A later run, from another shell or without the first one's flags, must not lock the pool out.
+  const mountInUse = /^path "(.+?)(?:\/data)?\/repos\/\{\{/m.exec(digText(grants, "policy") ?? "")?.[1];
+  const kvMount = (options.kvMount ?? policy.vault?.mount ?? mountInUse ?? "secret").replace(/\/$/, "");
+  if (!/^[\w-][\w./-]*$/.test(kvMount)) throw new Fault("usage", `${kvMount} is not a mount's path`);
+  const audiences = [...new Set([...digList(role, "bound_audiences").map(String), audienceOf(policy, env)])];
   if (oidc ? digList(config, "jwt_validation_pubkeys").length > 0 : digText(config, "oidc_discovery_url")) {
     throw new Fault(
       "policy",
@@ -129,16 +150,30 @@ async function plan(
     guardPaths: [...new Set(places.map((path) => apiPath(mountOf(path, mounts, kvMount), path)))],
   };
   const trust = oidc
-    ? { issuer: options.issuer, ca: options.issuerCa && readText(options.issuerCa, "the CA", "usage") }
+    ? {
+        issuer: options.issuer ?? digText(config, "oidc_discovery_url") ?? GITHUB_ISSUER,
+        ca: options.issuerCa
+          ? readText(options.issuerCa, "the CA", "usage")
+          : digText(config, "oidc_discovery_ca_pem"),
+        owners: options.ownerId,
+      }
     : { keys: keysFor(policy, options, config) };
   const missing = [
     ...(dig(mounts, `${kvMount}/`) ? [] : [`sys/mounts/${kvMount}`]),
     ...(dig(auths, `${mount}/`) ? [] : [`sys/auth/${mount}`]),
   ];
-  return { policy, layout, authMount: mount, audience: audienceOf(policy, env), trust, missing };
+  const [before, after] = [trustedBy(config), trust.keys ?? []];
+  const changes = [
+    ...after.filter((key) => !before.includes(key)).map((key) => `Added key ${keyId(key)}.`),
+    ...before.filter((key) => !after.includes(key)).map((key) => `Retired key ${keyId(key)}.`),
+    ...(mountInUse && mountInUse !== kvMount
+      ? [`The pool now reads ${kvMount}/, and no longer ${mountInUse}/.`]
+      : []),
+  ];
+  return { policy, layout, authMount: mount, audiences, trust, missing, changes };
 }
 
-async function apply(session: Session, setup: Setup & { missing: string[] }): Promise<string[]> {
+async function apply(session: Session, setup: Planned): Promise<string[]> {
   for (const path of setup.missing) {
     const kind = path.startsWith("sys/auth") ? { type: "jwt" } : { type: "kv", options: { version: "2" } };
     expectOk(await session("POST", path, kind), `enable ${path}`, "store", ADMIN);
@@ -157,7 +192,7 @@ async function apply(session: Session, setup: Setup & { missing: string[] }): Pr
   return [...setup.missing, ...writes.map(([path]) => path)];
 }
 
-function advice({ policy, layout, authMount: mount, trust }: Setup): string[] {
+function advice({ policy, layout, authMount: mount, trust, changes }: Planned): string[] {
   const { kvMount } = layout;
   const references = [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
   const outside = references.filter(
@@ -165,13 +200,14 @@ function advice({ policy, layout, authMount: mount, trust }: Setup): string[] {
       store === "vault" && !["repos", "pools"].some((top) => path.startsWith(`${kvMount}/${top}/`)),
   );
   return [
+    ...changes,
     "keys" in trust
       ? `${mount} trusts ${count(trust.keys.length, "key")}.`
       : `${mount} trusts ${trust.issuer}.`,
     ...(mount === authMount(policy)
       ? []
       : [`To use it, set method: oidc and mount: ${mount} under vault.auth.`]),
-    ...(kvMount === (policy.vault?.mount ?? "secret")
+    ...(kvMount === kvMountOf(policy.vault)
       ? []
       : [`For approvals and run keys, set vault.mount: ${kvMount} in the policy.`]),
     ...[
@@ -192,11 +228,19 @@ export const vaultSetup: Register = (program, { env }) => {
     .command("setup")
     .description("create the pool's login mount, keys, roles and policies, with an admin's VAULT_TOKEN")
     .option(...POLICY_FLAG)
-    .option("--kv-mount <path>", "the KV mount (default: the policy's vault.mount, else secret)")
+    .option(
+      "--kv-mount <path>",
+      "the KV mount (default: the policy's vault.mount, else as before, else secret)",
+    )
     .option("--public-key <file>", "add this key, and not the policy's own; may be repeated", collect)
     .option("--retire-key <file>", "remove this key; may be repeated", collect)
     .option("--oidc", "trust GitHub's own tokens, and not a runner key")
-    .option("--issuer <url>", "the issuer of those tokens", GITHUB_ISSUER)
+    .option("--issuer <url>", `the issuer of those tokens (default: as before, else ${GITHUB_ISSUER})`)
+    .option(
+      "--owner-id <id>",
+      "the owner whose tokens count, and not the policy's repositories; may be repeated",
+      collect,
+    )
     .option("--issuer-ca <file>", "the CA of that issuer")
     .option("--print", "show the same as vault commands, and change nothing")
     .option(...JSON_FLAG)

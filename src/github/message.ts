@@ -14,8 +14,10 @@ export const hidden = (what: string): Unknown => ({
 });
 
 const START = /^\[[^\]\n]+ Worker\] Job message:\r?\n/m;
-// A key is the only text between a line's indentation and `":`.
-const MASKED_KEY = /^ *"(?:[^"\\\n]|\\.)*\*\*\*(?:[^"\\\n]|\\.)*":/m;
+const hasMaskedKey = (value: unknown): boolean =>
+  typeof value === "object" &&
+  value !== null &&
+  Object.entries(value).some(([key, item]) => key.includes(MASK) || hasMaskedKey(item));
 
 /** A context value (`t`, `a`, `d`) as plain data. */
 export function contextValue(value: unknown): unknown {
@@ -44,7 +46,7 @@ export function parseMessage(log: string, run?: { id?: string; attempt?: string 
   const rest = log.slice(start.index + start[0].length);
   const text = rest.slice(0, /^\[/m.exec(rest)?.index);
   const fields = parseJson(text);
-  if (!isFields(fields) || (text.includes(MASK) && MASKED_KEY.test(text))) {
+  if (!isFields(fields) || (text.includes(MASK) && hasMaskedKey(fields))) {
     return text.includes(MASK) ? hidden("the structure") : { unknown: "the job message is not whole" };
   }
   // A secret of several lines can start inside one string and end inside a later one, and swallow the keys

@@ -3,7 +3,7 @@ import { unknownPlan, type Plan, type Unknown } from "../job";
 import { dig, digText, isFields, type Fields } from "../json";
 import { imagesOf } from "./container";
 import { contextValue, hidden, MASK, type Message } from "./message";
-import { readToken, resolveToken } from "./tokens";
+import { readToken, resolveToken, showToken, type Token } from "./tokens";
 
 // What differs between runs of one job, or only labels a step. Any other key counts, a future one too.
 const NOT_EXECUTED = ["id", "name", "displayName", "displayNameToken"];
@@ -51,19 +51,22 @@ function actionOf({ reference }: Fields): string | Unknown | undefined {
   return { unknown: "a step is of a kind that this jobguard does not know" };
 }
 
-function showStep(step: Fields): string[] {
-  const action = actionOf(step);
-  if (action) return [`uses: ${typeof action === "string" ? action : "(unknown)"}`];
-  const inputs = readToken(step.inputs);
-  const script =
-    typeof inputs === "object" && inputs && "map" in inputs
-      ? inputs.map.find(([key]) => key === "script")?.[1]
-      : null;
-  const text = typeof script === "string" ? script : (digText(script, "expr") ?? "");
-  return text
-    .trimEnd()
-    .split("\n")
-    .map((line, index) => `${index === 0 ? "run:" : "    "} ${line}`);
+/** All that the hash covers, much as the workflow file has it. */
+function showJob({ fields }: Message, steps: Fields[]): Fields {
+  const showStep = (step: Fields): Fields => {
+    const parts = Object.entries(describeStep(step)).filter(
+      ([key]) => key !== "type" && key !== "reference" && key !== "contextName",
+    );
+    return {
+      uses: actionOf(step),
+      ...Object.fromEntries(parts.map(([key, token]) => [key, showToken(token as Token)])),
+    };
+  };
+  return {
+    ...Object.fromEntries(JOB_PARTS.map((key) => [key, showToken(readToken(fields[key])) ?? undefined])),
+    matrix: contextValue(dig(fields, "contextData", "matrix")) ?? undefined,
+    steps: steps.map(showStep),
+  };
 }
 
 export function planOf(message: Message): Plan {
@@ -73,7 +76,10 @@ export function planOf(message: Message): Plan {
   const services = resolveToken(readToken(jobServiceContainers), message);
   const containers = [
     resolveToken(readToken(jobContainer), message),
-    ...(isFields(services) ? Object.values(services) : [services]),
+    // A service's name goes on Docker's command line too, where a second word would be taken for the image.
+    ...(isFields(services)
+      ? Object.entries(services).map(([name, service]) => (/^[\w.-]+$/.test(name) ? service : undefined))
+      : [services]),
   ];
   const stepImages = actions.flatMap((action) =>
     typeof action !== "string" ? action : action.startsWith("docker://") ? imagesOf(action) : [],
@@ -82,6 +88,6 @@ export function planOf(message: Message): Plan {
     images: [...containers.flatMap(imagesOf), ...stepImages],
     actions,
     script: hashOf(message, steps),
-    steps: steps.flatMap(showStep),
+    show: () => showJob(message, steps),
   };
 }

@@ -73,3 +73,11 @@ export function resolveToken(token: Token, message: Message): unknown {
   if (!("map" in token) || token.map.some(([key]) => typeof key !== "string")) return undefined;
   return Object.fromEntries(token.map.map(([key, value]) => [key, resolveToken(value, message)]));
 }
+
+/** Plain data for a person to read, with each expression as it was written. */
+export function showToken(token: Token): unknown {
+  if (typeof token !== "object" || token === null || "other" in token) return token;
+  if ("seq" in token) return token.seq.map(showToken);
+  if ("expr" in token) return `\${{ ${token.expr} }}`;
+  return Object.fromEntries(token.map.map(([key, value]) => [String(showToken(key)), showToken(value)]));
+}

@@ -30,8 +30,8 @@ export function forgetAdmission(env: Env): void {
     rmSync(attemptFile(env, name), { force: true });
 }
 
-export function readAdmission(env: Env, response: Response): Admission | undefined {
-  const path = attemptFile(env, "admission");
+export function readAdmission(env: Env, response: Response, name = "admission"): Admission | undefined {
+  const path = attemptFile(env, name);
   const admission = existsSync(path) ? parseJson(readFileSync(path, "utf8")) : undefined;
   return dig(admission, "job") === response.id ? (admission as Admission) : undefined;
 }

@@ -1,4 +1,4 @@
-import { spawn, spawnSync, type ChildProcessWithoutNullStreams } from "node:child_process";
+import { spawn, spawnSync, type ChildProcess } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import { causeOf, Fault } from "../fault";
 import type { Env } from "../files";
@@ -9,7 +9,12 @@ import { foldersOf, type GitLabSettings } from "./config";
 import type { Executor } from "./executor";
 import { variablesOf, type Response } from "./response";
 
-const BEST_SHELL = "if command -v bash >/dev/null; then exec bash; else exec sh; fi";
+const IMAGE_NAME = /^[A-Za-z\d][\w.-]*(?::\d+)?(?:\/\w[\w.-]*)*(?::\w[\w.-]*)?(?:@sha256:[0-9a-f]{64})?$/;
+/** Podman would read these from the host's disk. */
+const TRANSPORT =
+  /^(?:dir|oci|oci-archive|docker-archive|docker-daemon|containers-storage|tarball|sif|ostree|atomic):/;
+
+const BEST_SHELL = "exec 2>&1; if command -v bash >/dev/null; then exec bash; else exec sh; fi";
 
 /** `registry/group/db:17` is reachable as `registry-group-db` and `registry__group__db`, as under GitLab's own executor. */
 function aliasesOf(service: unknown): string[] {
@@ -48,7 +53,7 @@ export class ContainerExecutor implements Executor {
         "the job names no image",
         "Give it an image:, or set gitlab.image in the policy.",
       );
-    const odd = names.findIndex((name) => !/^[A-Za-z\d][\w./:@-]*$/.test(name ?? ""));
+    const odd = names.findIndex((name) => !IMAGE_NAME.test(name ?? "") || TRANSPORT.test(name ?? ""));
     if (odd >= 0) throw new Fault("job", `"${names[odd]}" is not an image's name`);
   }
 
@@ -61,6 +66,7 @@ export class ContainerExecutor implements Executor {
     this.engine("network", "create", name);
     for (const [index, service] of digList(response, "services").entries()) {
       const flags = [
+        "--pull=always",
         "--env-file",
         this.envFile(service, index),
         ...aliasesOf(service).map((alias) => `--network-alias=${alias}`),
@@ -75,14 +81,19 @@ export class ContainerExecutor implements Executor {
     }
     // A shell whose input stays open keeps the container alive between stages.
     if (settings.helper_image) this.run(`${name}-helper`, shared, settings.helper_image, ["sh"], []);
-    this.run(name, shared, this.image(), digList(response, "image", "entrypoint"), ["sh"]);
+    this.run(name, ["--pull=always", ...shared], this.image(), digList(response, "image", "entrypoint"), [
+      "sh",
+    ]);
+    // A new volume is root's, and an image may run as another user.
+    this.attempt("exec", "--user", "0", name, "chmod", "777", builds, cache);
   }
 
-  shell(own: boolean): ChildProcessWithoutNullStreams {
+  shell(own: boolean, output: number): ChildProcess {
     this.running = own || !this.settings.helper_image ? this.name : `${this.name}-helper`;
     return spawn(this.settings.executor, ["exec", "--interactive", this.running, "sh", "-c", BEST_SHELL], {
       env: this.engineEnv(),
       detached: true,
+      stdio: ["pipe", output, output],
     });
   }
 

@@ -1,4 +1,4 @@
-import type { ChildProcessWithoutNullStreams } from "node:child_process";
+import type { ChildProcess } from "node:child_process";
 import type { Env } from "../files";
 import type { Settings } from "../policy/policy";
 import type { GitLabSettings } from "./config";
@@ -13,8 +13,8 @@ export interface Executor {
   start(): void;
   /** Where the job's secret files go. */
   readonly secretsFolder: string;
-  /** Starts a shell that reads its script from standard input. `own` says that the stage is the author's script. */
-  shell(own: boolean): ChildProcessWithoutNullStreams;
+  /** Starts a shell that reads its script from standard input, and writes to `output`. `own` says that the script is the author's. */
+  shell(own: boolean, output: number): ChildProcess;
   /** Ends all that the shell started: politely first, and for certain with `force`. */
   interrupt(force: boolean): void;
   /** Called after each stage. */

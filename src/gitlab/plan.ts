@@ -19,8 +19,6 @@ export function planOf(response: Fields, defaultImage?: string): Plan {
   const { hooks, run, image, services } = response;
   // A step's timeout is the project's setting, and decides nothing that runs.
   const steps = digList(response, "steps").map((step) => (isFields(step) ? { ...step, timeout: 0 } : step));
-  const commands = (part: unknown): string[] =>
-    digList(part, "script").flatMap((command) => `${digText(part, "name")}: ${String(command)}`.split("\n"));
   const names = [
     digText(image, "name") ?? defaultImage,
     ...digList(response, "services").map((service) => digText(service, "name")),
@@ -33,6 +31,17 @@ export function planOf(response: Fields, defaultImage?: string): Plan {
       ...(sent({ steps, hooks, image, services }) as Fields),
       run: sent(run) && run,
     }),
-    steps: [...digList(response, "hooks"), ...steps].flatMap(commands),
+    // A service's variables may have been filled with the job's own secrets.
+    show: () =>
+      sent({
+        image,
+        services: digList(response, "services").map((service) => ({
+          ...(service as Fields),
+          variables: null,
+        })),
+        hooks,
+        steps,
+        run,
+      }),
   };
 }

@@ -3,14 +3,14 @@ import { Fault } from "../fault";
 import { writeAll, type Env } from "../files";
 import { unverifiedClaims } from "../identity/jwt";
 import type { FactName, Job, Plan } from "../job";
-import { digText } from "../json";
+import { dig, digText } from "../json";
 import type { Delivery, Level, Platform } from "../platform";
 import type { Settings } from "../policy/policy";
 import { inert } from "../text";
 import { forgetAdmission, recordAdmission } from "./admission";
 import { askGitLab } from "./api";
 import type { GitLabSettings } from "./config";
-import { executorFor } from "./executor";
+import { executorFor, type Executor } from "./executor";
 import { planOf } from "./plan";
 import { jobOf, mergeRequestOf, readResponse, variablesOf, type Response } from "./response";
 
@@ -26,6 +26,7 @@ export class GitLab implements Platform {
   readonly log = log;
   private settings?: GitLabSettings;
   private parsed?: Response;
+  private started?: Executor;
   private masks: string[] = [];
 
   constructor(private readonly env: Env) {}
@@ -57,22 +58,27 @@ export class GitLab implements Platform {
   }
 
   readPlan(): Promise<Plan> {
+    const plan = planOf(this.response, this.settings?.image);
+    const onHost = this.settings?.executor === "shell";
     return Promise.resolve(
-      planOf(this.response, this.settings?.executor === "shell" ? undefined : this.settings?.image),
+      onHost
+        ? { ...plan, images: [{ unknown: "the shell executor runs the job on the host, in no image" }] }
+        : plan,
     );
   }
 
-  /** The author declares the token and its audience, and could put another job's in its variable. */
+  /** The author declares the tokens and names their variables, and could put another job's in one. */
   idToken(audience: string): Promise<string> {
-    const name = this.settings?.id_token ?? "VAULT_ID_TOKEN";
-    const token = variablesOf(this.response).get(name);
-    if (token && digText(unverifiedClaims(token), "job_id") === String(this.response.id))
-      return Promise.resolve(token);
+    const fits = (claims: unknown): boolean =>
+      digText(claims, "job_id") === String(this.response.id) &&
+      [dig(claims, "aud")].flat().includes(audience);
+    const token = [...variablesOf(this.response).values()].find((value) => fits(unverifiedClaims(value)));
+    if (token) return Promise.resolve(token);
     return Promise.reject(
       new Fault(
         "login",
-        `${name} does not hold this job's ID token`,
-        `Add id_tokens: { ${name}: { aud: ${audience} } } to the job.`,
+        `this job has no ID token for ${audience}`,
+        `Add id_tokens: { ID_TOKEN: { aud: "${audience}" } } to the job.`,
       ),
     );
   }
@@ -88,18 +94,26 @@ export class GitLab implements Platform {
 
   stage({ secrets, keptToken }: Delivery): () => void {
     if (!this.settings)
-      throw new Fault("policy", "without a valid gitlab: section there is no safe way to run the job");
+      throw new Fault(
+        "policy",
+        "there is no safe way to run the job, so it fails even in audit mode",
+        "Mend what is reported above.",
+      );
     const stored = secrets.map(({ name, value, file }) => ({ name, value: value.toString("base64"), file }));
-    return recordAdmission(this.env, {
+    const confirm = recordAdmission(this.env, {
       job: this.response.id,
       settings: this.settings,
       secrets: stored,
       masks: this.masks,
       keptToken,
     });
+    this.started = executorFor(this.settings, this.response, this.env);
+    this.started.start();
+    return confirm;
   }
 
   discard(): void {
+    this.started?.remove();
     forgetAdmission(this.env);
   }
 }

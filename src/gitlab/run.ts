@@ -1,11 +1,13 @@
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
+import { closeSync, constants as fileFlags, openSync, rmSync } from "node:fs";
+import { Socket } from "node:net";
 import { constants } from "node:os";
-import type { Readable } from "node:stream";
 import { setTimeout } from "node:timers/promises";
-import { writeAll } from "../files";
+import { writeAll, type Env } from "../files";
 import { SIGNALS } from "../interrupts";
 import { shellQuote } from "../text";
-import type { Admission } from "./admission";
+import { attemptFile, type Admission } from "./admission";
 import type { Executor } from "./executor";
 import { OutputFilter } from "./filter";
 
@@ -31,10 +33,17 @@ function preamble({ secrets }: Admission, folder: string): string {
   return lines.map((line) => `${line}\n`).join("");
 }
 
-function relay(stream: Readable, fd: number, masks: string[]): () => void {
-  const filter = new OutputFilter(masks);
-  stream.on("data", (chunk: Buffer) => writeAll(fd, filter.write(chunk)));
-  return () => writeAll(fd, filter.end());
+/**
+ * One real pipe for both of the script's streams. That keeps their order, and lets it open /dev/stderr, which
+ * the sockets that Node would give it do not.
+ */
+function openPipe(env: Env): { input: number; output: Socket } {
+  const path = attemptFile(env, `output-${process.pid}`);
+  execFileSync("mkfifo", ["-m", "600", path]);
+  const fd = openSync(path, fileFlags.O_RDONLY | fileFlags.O_NONBLOCK);
+  const input = openSync(path, fileFlags.O_WRONLY);
+  rmSync(path);
+  return { input, output: new Socket({ fd, readable: true, writable: false }) };
 }
 
 /** Runs one stage's script, and gives its exit code. */
@@ -43,6 +52,7 @@ export async function runStage(
   admission: Admission,
   script: Buffer,
   stage: string,
+  env: Env,
 ): Promise<number> {
   for (const signal of SIGNALS) {
     process.on(signal, () => {
@@ -51,16 +61,18 @@ export async function runStage(
     });
   }
   const own = isOwnStage(stage);
-  const child = executor.shell(own);
-  const flushes = [relay(child.stdout, 1, admission.masks), relay(child.stderr, 2, admission.masks)];
+  const [{ input, output }, filter] = [openPipe(env), new OutputFilter(admission.masks)];
+  const child = executor.shell(own, input);
+  closeSync(input);
+  output.on("data", (chunk: Buffer) => writeAll(1, filter.write(chunk)));
   // A script may exit before it has read all of itself.
   child.stdin
-    .on("error", () => undefined)
+    ?.on("error", () => undefined)
     .end(Buffer.concat([Buffer.from(own ? preamble(admission, executor.secretsFolder) : ""), script]));
-  const closed = new Promise((resolve) => child.on("close", resolve));
+  const closed = new Promise((resolve) => output.on("close", resolve));
   const [code, signal] = (await once(child, "exit")) as [number | null, NodeJS.Signals];
   executor.sweep();
   await Promise.race([closed, setTimeout(DRAIN)]);
-  for (const flush of flushes) flush();
+  writeAll(1, filter.end());
   return code ?? 128 + constants.signals[signal];
 }

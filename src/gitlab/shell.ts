@@ -1,14 +1,19 @@
+import { spawn, spawnSync, type ChildProcess, type SpawnOptionsWithoutStdio } from "node:child_process";
 import {
-  spawn,
-  spawnSync,
-  type ChildProcessWithoutNullStreams,
-  type SpawnOptionsWithoutStdio,
-} from "node:child_process";
-import { chmodSync, chownSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+  chmodSync,
+  chownSync,
+  existsSync,
+  fchownSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { Fault } from "../fault";
 import type { Env } from "../files";
 import { credentialPath } from "../identity/credential";
+import { hostPolicyPath } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { findUser, type User } from "../users";
 import { attemptFile } from "./admission";
@@ -52,14 +57,26 @@ export class ShellExecutor implements Executor {
         `only root can run a job as ${name}`,
         "Run gitlab-runner as root, as its service does.",
       );
-    const clientKey = settings.vault?.client_key;
-    for (const path of [
+    const { vault, aws, azure, folder } = settings;
+    // An owner can give itself any right.
+    for (const file of [
       credentialPath(settings),
-      clientKey && resolve(settings.folder, clientKey),
+      vault?.client_key,
+      aws?.token_file,
+      azure?.token_file,
       this.env.JOB_RESPONSE_FILE,
     ]) {
-      if (path && this.asUser('test -r "$0"', path))
-        throw new Fault("key", `the job's user ${name} can read ${path}`, "Make it root's, with mode 600.");
+      if (file && this.asUser('[ -r "$0" ] || [ -O "$0" ]', resolve(folder, file))) {
+        throw new Fault(
+          "key",
+          `the job's user ${name} can read ${resolve(folder, file)}`,
+          "Make it root's, with mode 600.",
+        );
+      }
+    }
+    for (const path of [hostPolicyPath(this.env), folder]) {
+      if (this.asUser('[ -w "$0" ] || [ -O "$0" ]', path))
+        throw new Fault("policy", `the job's user ${name} can change ${path}`, "Let only root write it.");
     }
   }
 
@@ -74,12 +91,15 @@ export class ShellExecutor implements Executor {
     }
   }
 
-  shell(): ChildProcessWithoutNullStreams {
+  shell(_: boolean, output: number): ChildProcess {
+    // Opening /dev/stdout needs the right to the pipe itself.
+    fchownSync(output, this.user.uid, this.user.gid);
     // With a socket for standard input, bash would read a .bashrc that an earlier job could have written.
     const child = spawn("bash", ["--noprofile", "--norc"], {
       ...this.options(),
       cwd: this.folders.builds,
       detached: true,
+      stdio: ["pipe", output, output],
     });
     if (child.pid) writeFileSync(this.groupFile, String(child.pid));
     return child;

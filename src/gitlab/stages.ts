@@ -43,12 +43,9 @@ export async function prepare(env: Env): Promise<boolean> {
   forgetAdmission(env);
   const platform = new GitLab(env);
   if (!(await guard(platform, env, interruptibleDeadline(DEFAULT_TIMEOUT)))) return false;
-  const response = readResponse(env);
   // In audit mode a job that would be refused runs too, with no secrets.
-  if (!readAdmission(env, response)) platform.stage({ secrets: [] })();
-  const admission = readAdmission(env, response);
-  if (admission) executorFor(admission.settings, response, env).start();
-  return admission !== undefined;
+  if (!readAdmission(env, readResponse(env))) platform.stage({ secrets: [] })();
+  return true;
 }
 
 export async function run(env: Env, scriptPath: string, stage: string): Promise<boolean> {
@@ -56,14 +53,15 @@ export async function run(env: Env, scriptPath: string, stage: string): Promise<
   const admission = readAdmission(env, response);
   if (!admission) throw new Fault("job", `refused to run ${stage}: this job has no recorded admission`);
   const script = readBytes(scriptPath, "the stage's script", "job", LIMITS.jobBytes);
-  const code = await runStage(executorFor(admission.settings, response, env), admission, script, stage);
+  const code = await runStage(executorFor(admission.settings, response, env), admission, script, stage, env);
   if (code !== 0 && env.BUILD_EXIT_CODE_FILE) writeFileSync(env.BUILD_EXIT_CODE_FILE, String(code));
   return code === 0;
 }
 
 export async function cleanup(env: Env): Promise<boolean> {
   const response = readResponse(env);
-  const admission = readAdmission(env, response);
+  // A `prepare` that was killed leaves its admission unconfirmed, and perhaps containers.
+  const admission = readAdmission(env, response) ?? readAdmission(env, response, "admission.new");
   forgetAdmission(env);
   if (!admission) return true;
   try {

@@ -53,7 +53,7 @@ export function publicPem(key: KeyObject | string): string {
   return createPublicKey(key).export({ type: "spki", format: "pem" }).toString();
 }
 
-export function keyId(key: KeyObject): string {
+export function keyId(key: KeyObject | string): string {
   return createHash("sha256").update(publicPem(key)).digest("hex").slice(0, 16);
 }
 

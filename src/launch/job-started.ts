@@ -3,6 +3,7 @@ import { causeOf } from "../fault";
 import { log } from "../github/commands";
 import type { Verdict } from "../github/started";
 import { stopJob } from "../github/stop";
+import { SIGNALS } from "../interrupts";
 import { dist, loadBundle } from "./bundle";
 
 // Under job-started.sh the shell stops the job, since the Worker answers the shell and not its child. No
@@ -37,6 +38,6 @@ async function main(): Promise<void> {
 }
 
 // From here on no signal ends the process before it has stopped the job.
-for (const signal of ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"]) process.on(signal, () => undefined);
+for (const signal of SIGNALS) process.on(signal, () => undefined);
 process.exitCode = 1;
 void main();

@@ -26,13 +26,13 @@ export async function retry(
   let answered: Response | undefined;
   for (let tries = 1; ; tries++) {
     const result = await attempt().catch((error: unknown) => {
-      if (error instanceof NetworkFault && error.passing) return error;
+      if (error instanceof NetworkFault && (error.passing || servers > 1)) return error;
       throw error;
     });
     const failed = result instanceof NetworkFault;
     if (!failed && !passing(result)) return result;
     if (!failed) answered = result;
-    else if (result.absent) absent++;
+    else if (result.absent || !result.passing) absent++;
 
     // Jitter keeps a fleet that failed together from coming back together.
     const backoff = Math.min(100 * 2 ** (tries / servers - 1), 1500) * (0.5 + Math.random() / 2);

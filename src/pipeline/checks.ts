@@ -1,3 +1,4 @@
+import { stringify } from "yaml";
 import { approvalLink, awaitApproval, createCode } from "../checks/approval";
 import { failedWith, type CheckResult } from "../checks/check";
 import { runChecks } from "../checks/index";
@@ -10,6 +11,8 @@ import { inert, shorten } from "../text";
 import { notify } from "./report";
 import type { Run } from "./run";
 
+const LONGEST_TEXT = 100_000;
+
 async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<Refusal | undefined> {
   const { vaultOf } = await import("./vault");
   await run.establish(false);
@@ -20,7 +23,12 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
   const known = (part: string | { unknown: string }): string =>
     typeof part === "string" ? part : `unknown: ${part.unknown}`;
   // Vault takes a limited number of strings in one request, so each list is one text.
-  const text = (lines: string[]): string => shorten(lines.map(inert).join("\n"), 100_000);
+  const text = (lines: string[]): string => {
+    const whole = lines.map(inert).join("\n");
+    return whole.length > LONGEST_TEXT
+      ? `CUT SHORT: THE JOB RUNS MORE THAN THIS.\n${shorten(whole, LONGEST_TEXT)}`
+      : whole;
+  };
   const code = await createCode(session, settings, job, {
     job: inert(describeJob(job)),
     run: text([`${job.run_id}, attempt ${job.run_attempt ?? 1}, job ${job.job}, commit ${job.sha}`]),
@@ -28,7 +36,7 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     why: text(failedWith(checks, "approve").flatMap(({ findings }) => findings)),
     images: text(plan.images.map(known)),
     script: known(plan.script),
-    steps: text(plan.steps),
+    steps: text(stringify(plan.show(), { lineWidth: 0, aliasDuplicateObjects: false }).trimEnd().split("\n")),
   });
   run.approval = { code: code.path, approved: false };
 

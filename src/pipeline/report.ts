@@ -40,7 +40,7 @@ export async function openAudit(
 export async function notify(run: Run, notice: Notice): Promise<void> {
   if (!run.settings.chat) return;
   const [{ Chat }, { settingText }] = await Promise.all([import("../report/chat"), import("./vault")]);
-  run.chat ??= new Chat(run.settings.chat, run.env, (value, deadline) =>
+  run.chat ??= new Chat(run.settings.chat, { env: run.env }, (value, deadline) =>
     settingText(run, value, "token", deadline),
   );
   const { job } = run;
@@ -81,7 +81,9 @@ export async function reportRefusal(run: Run, refusal: Refusal): Promise<void> {
 /** Waits for chat and revokes. The verdict stands whatever happens here. */
 export async function finish(run: Run): Promise<void> {
   const start = elapsed();
-  for (const failure of (await run.chat?.flush(new Deadline(CHAT_WAIT))) ?? [])
+  // After a signal the shell wrapper waits two seconds in all, and revoking matters more than chat.
+  const chatWait = run.deadline.interrupted ? CHAT_WAIT / 2 : CHAT_WAIT;
+  for (const failure of (await run.chat?.flush(new Deadline(chatWait))) ?? [])
     run.warn(`chat was not told: ${failure}.`);
   const left = Math.max(150, REVOKE_WAIT - (elapsed() - start));
   const failure = await run.vault?.close(run.delivered?.keptToken, new Deadline(Math.round(left)));

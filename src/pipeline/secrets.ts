@@ -8,7 +8,7 @@ import type { Reference } from "../secrets/reference";
 import type { Secret } from "../secrets/secret";
 import { cloudStores } from "../stores/clouds";
 import type { Connection } from "../stores/vault/connection";
-import { DEFAULT_LEASE, extendForJob, runKey, VaultStore } from "../stores/vault/index";
+import { DEFAULT_LEASE, extendForJob, kvMountOf, runKey, VaultStore } from "../stores/vault/index";
 import type { Session } from "../stores/vault/client";
 import type { Run } from "./run";
 import { vaultOf } from "./vault";
@@ -42,7 +42,7 @@ export async function gatherSecrets(
   );
 
   const session: Session = (...request) => vaultOf(run).session(job, rule, deadline)(...request);
-  const vault = new VaultStore(session, settings.vault?.kv);
+  const vault = new VaultStore(session, settings.vault);
   const clouds = cloudStores({
     settings,
     env,
@@ -56,7 +56,7 @@ export async function gatherSecrets(
     ),
     rule.export_aws ? clouds.aws().then((aws) => aws.variables()) : [],
     rule.run_key
-      ? runKey(session, settings.vault?.mount ?? "secret", job, deadline).then((key) => [
+      ? runKey(session, kvMountOf(settings.vault), job, deadline).then((key) => [
           secret("JOBGUARD_RUN_KEY", key),
         ])
       : [],

@@ -24,6 +24,6 @@ export async function settingText(
 ): Promise<string> {
   const { settings, job, rule } = run;
   if (typeof value === "string" || !value.vault) return localValue(value, settings.folder, run.env);
-  const store = new VaultStore(vaultOf(run).session(job, rule, deadline), settings.vault?.kv);
+  const store = new VaultStore(vaultOf(run).session(job, rule, deadline), settings.vault);
   return readVaultText(store, fill(value.vault, { origin: job.origin }, settings.pool), defaultKey);
 }

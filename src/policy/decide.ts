@@ -59,7 +59,8 @@ function compare(rule: Rule, field: FieldName, job: Job): Comparison | undefined
   const first = against(job[field]);
   // Whoever re-runs a job is an actor too. `allow` needs both and `deny` either, so the one who decides is shown.
   const settled = holds(rule, first) === (rule.kind === "deny");
-  return field === "actor" && job.triggering_actor && !settled ? against(job.triggering_actor) : first;
+  const rerun = job.triggering_actor || (job.triggering_actor === undefined && Number(job.run_attempt) > 1);
+  return field === "actor" && rerun && !settled ? against(job.triggering_actor) : first;
 }
 
 function holdsOn(rule: Rule, fields: readonly FieldName[], job: Job): boolean {

@@ -23,6 +23,11 @@ function repositoryMistake(glob: string): string | undefined {
 
 function refMistake(glob: string): string | undefined {
   if (/\s/.test(glob)) return "holds a space, which no ref does. For several, write a list";
+  const folder = /^refs\/(head|tag|pulls|branch|branches)\//.exec(glob)?.[1];
+  if (folder)
+    return `is in no folder of refs. Did you mean refs/${folder === "tag" ? "tags" : folder === "pulls" ? "pull" : "heads"}/?`;
+  if (/^refs\/(?:pull|merge-requests)\/(?!.*\*\*)[^/]+$/.test(glob))
+    return `stops before the end of such a ref. Write ${glob}/*`;
   if (/^refs\/(?:[^/]+\/.|.*\*\*)|^\*\*/.test(glob)) return undefined;
   if (/^(?:refs\/)?\*$/.test(glob)) return 'stops at a /. Write "**" for every ref';
   return `is not a full ref, and a tag can have a branch's name. Write refs/heads/${glob} or refs/tags/${glob}`;
@@ -32,6 +37,12 @@ function workflowMistake(glob: string): string | undefined {
   const name = /^(?:\.?\/)?\.github\/workflows\/(.*)/.exec(glob)?.[1];
   if (name) return `starts inside the repository. Write ${name}`;
   return /\.ya?ml$|[*/]/.test(glob) ? undefined : "is not a file name, such as build.yml";
+}
+
+/** A file or a branch can have `@` in its name. Only the one between them may match a pattern's. */
+function withOneAt(text: string): string {
+  const between = text.includes("@refs/") ? text.indexOf("@refs/") : text.lastIndexOf("@");
+  return text.replace(/@/g, (at, index) => (index === between ? at : "\0"));
 }
 
 const id: Field = {
@@ -53,7 +64,7 @@ const TABLE = {
   repository_owner_id: id,
   workflow: { fold: anyRepositoryCase, mistake: workflowMistake },
   job_workflow: {
-    fold: anyRepositoryCase,
+    fold: (text) => anyRepositoryCase(withOneAt(text)),
     mistake: (glob) =>
       /^[^.].*\/.*@.|\*\*/.test(glob)
         ? undefined

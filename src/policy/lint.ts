@@ -1,3 +1,5 @@
+import { insertsOf } from "../secrets/path";
+import type { Reference } from "../secrets/reference";
 import { wantedBy } from "./decide";
 import { FIELDS, type FieldName } from "./fields";
 import { compilePatterns } from "./pattern";
@@ -32,8 +34,7 @@ function takes(rule: Rule, field: FieldName, value: string): boolean {
   return !wanted || compilePatterns(wanted, FIELDS[field].fold)(value);
 }
 
-export const givesSecrets = (rule: Rule): boolean =>
-  Boolean(rule.secrets ?? (rule.export_token || rule.export_aws));
+const givesSecrets = (rule: Rule): boolean => Boolean(rule.secrets ?? (rule.export_token || rule.export_aws));
 
 function risksOf(rule: Rule): (string | false | undefined)[] {
   const outsiders = ["fork", "unknown"].filter((origin) => takes(rule, "origin", origin));
@@ -73,9 +74,45 @@ function eventSlips(rule: Rule): string[] {
   });
 }
 
+const referencesOf = (policy: Policy): Reference[] =>
+  [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
+
+export function usesVault(policy: Policy): boolean {
+  const asks = ({ require: required = {} }: Rule): boolean =>
+    JSON.stringify(required).includes('"approve"') || required.approval === true;
+  return (
+    referencesOf(policy).some(({ store }) => store === "vault") ||
+    policy.allow.some((rule) => rule.export_token || rule.run_key || asks(rule)) ||
+    policy.include?.some((entry) => typeof entry !== "string") === true
+  );
+}
+
+/** Settings under which an admitted job would be refused after all. */
+function settingSlips(policy: Policy): string[] {
+  const { pool, vault } = policy;
+  const references = referencesOf(policy);
+  const mountFromPool =
+    !vault?.auth?.mount &&
+    /^(?:runner-key|oidc)$/.test(vault?.auth?.method ?? "runner-key") &&
+    usesVault(policy);
+  const needsPool = mountFromPool || references.some(({ path }) => insertsOf(path).includes("pool"));
+  const plain = (vault?.address ?? []).filter(
+    (address) =>
+      /^http:/i.test(address) && !/^http:\/\/(?:localhost|127\.[\d.]+|\[::1\])(?:[:/]|$)/i.test(address),
+  );
+  const apiPaths = references.filter(({ store, path }) => store === "vault" && /^[^/]+\/data\//.test(path));
+  return [
+    ...(needsPool && !pool ? ["there is no pool, which Vault's login mount and ${pool} need"] : []),
+    ...(vault?.allow_http
+      ? []
+      : plain.map((address) => `${address} is plain HTTP, which is refused without allow_http`)),
+    ...apiPaths.map(({ path }) => `${path} has data/ after its mount. Write paths as for \`vault kv get\``),
+  ];
+}
+
 /** What is valid, but probably not meant. */
 export function lint(policy: Policy, top: Position): Problem[] {
-  const problems: Problem[] = [];
+  const problems: Problem[] = settingSlips(policy).map((message) => ({ ...top, message }));
   const warn = (rule: Rule, message: string): void =>
     void problems.push({ ...rule.position(), message: `rule "${rule.name}" ${message}` });
   if (policy.mode === "audit")

@@ -19,9 +19,16 @@ const QUOTE_IT = "Put the value in quotes";
 
 const HINTS: Record<string, string> = {
   DUPLICATE_KEY: "this key is already set above. Remove one, or join their values in a list",
-  TAB_AS_INDENT: "a tab indents this line. YAML needs spaces",
   MULTIPLE_DOCS: "a second document starts here. Remove the ---, or use include:",
 };
+
+/** Causes that show in a line's text, where the parser names only their effect. */
+const SLIPS: [RegExp, string][] = [
+  [/^ *\t/, "a tab indents this line. YAML needs spaces"],
+  [/\u00a0/, "this line has a no-break space, as text copied from a web page does. Type it again"],
+  [/^```/, "this is a Markdown fence. Remove it, and the one that closes it"],
+  [/\[.*[\w/$][{[]/, `a { or [ ends a value inside a [list]. ${QUOTE_IT}`],
+];
 
 /** A YAML document as plain data, with the way back from a path in the data to its line. */
 export class Source {
@@ -98,11 +105,12 @@ export class Source {
     }
     for (const { code, message, pos } of this.document.errors.slice(0, 100)) {
       const line = source.slice(source.lastIndexOf("\n", pos[0] - 1) + 1).split("\n", 1)[0] ?? "";
-      const cause = /^ *\t/.test(line) ? "TAB_AS_INDENT" : code;
-      const nested = /\[.*[\w/$][{[]/.test(line)
-        ? `a { or [ ends a value inside a [list]. ${QUOTE_IT}`
-        : undefined;
-      add(pos[0], HINTS[cause] ?? nested ?? `not valid YAML: ${message.split(/: ["']|\n/)[0]}`);
+      add(
+        pos[0],
+        HINTS[code] ??
+          SLIPS.find(([slip]) => slip.test(line))?.[1] ??
+          `not valid YAML: ${message.split(/: ["']|\n/)[0]}`,
+      );
     }
     return [...byLine.values()].sort((a, b) => a.line - b.line);
   }

@@ -18,7 +18,7 @@ export interface AuditEntry {
   reason: string;
   details?: string[];
   job: Job;
-  plan?: Omit<Plan, "steps">;
+  plan?: Omit<Plan, "show">;
   checks?: CheckResult[];
   approval?: { code: string; approved: boolean };
   secrets: string[];

@@ -1,9 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { Deadline } from "../deadline";
 import { causeOf, Fault } from "../fault";
-import type { Env } from "../files";
 import { digText, parseJson, type Fields } from "../json";
-import { send } from "../net/http";
+import { send, type Route } from "../net/http";
 import { retry } from "../net/retry";
 import type { ChatSettings, Value } from "../policy/schema/settings";
 import { mattermostMessage, slackMessage, webhookMessage, type Notice } from "./chat-format";
@@ -28,7 +27,7 @@ export class Chat {
 
   constructor(
     settings: ChatSettings[],
-    private readonly env: Env,
+    private readonly route: Route,
     private readonly resolve: Resolve,
   ) {
     this.channels = settings.map((each) => ({ settings: each, queue: Promise.resolve() }));
@@ -73,7 +72,7 @@ export class Chat {
       ...(token && { authorization: `Bearer ${await this.resolve(token, deadline)}` }),
     };
     const request = { url: new URL(address), method: "POST", headers, body: JSON.stringify(message) };
-    const { status, text } = await retry(() => send(request, { env: this.env }, deadline), deadline, {
+    const { status, text } = await retry(() => send(request, this.route, deadline), deadline, {
       maxRetries: 2,
     });
     if (status < 200 || status > 299) throw new Fault("network", `${request.url.origin} answered ${status}`);

@@ -72,11 +72,11 @@ export function refusalByChecks(rule: string, results: CheckResult[]): Refusal |
 }
 
 export function refusalByFault(fault: Fault): Refusal {
-  // The job log can be public, and an error in another team's rule must not name their repository there.
+  // The job log can be public, and an error in another team's rule must not quote its names there.
   const problems = (fault instanceof PolicyFault ? fault.problems.slice(0, 5) : []).map((problem): Detail => {
     const message = problem.message.replace(
-      /^(repository|job_workflow) ".*/s,
-      "$1 has a pattern that can match nothing",
+      /^(?!ref )(\S+) ".*"(.*?)(?:\. Write .*)?$/s,
+      "$1 has a value that$2",
     );
     return ["error", showProblem({ ...problem, message })];
   });

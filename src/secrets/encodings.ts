@@ -18,9 +18,13 @@ export function byteEncodings(bytes: Buffer): string[] {
   ];
 }
 
-/** The lines that the `base64` command prints. */
-export function wrappedBase64(bytes: Buffer): string[] {
-  return base64Core(bytes, 0).match(/.{1,76}/g) ?? [];
+/** A mask for every 30 bytes would triple those of a key, so only values the size of a token get them. */
+const WRAPPED_HEX_BYTES = 240;
+
+/** The lines that `base64` prints, and those of `xxd -p`. */
+export function wrappedEncodings(bytes: Buffer): string[][] {
+  const hex = bytes.length <= WRAPPED_HEX_BYTES ? bytes.toString("hex") : "";
+  return [base64Core(bytes, 0).match(/.{1,76}/g) ?? [], hex.match(/.{1,60}/g) ?? []];
 }
 
 const hexOf = (char: string, digits: number): string => char.charCodeAt(0).toString(16).padStart(digits, "0");

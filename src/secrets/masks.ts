@@ -1,7 +1,8 @@
 import { isUtf8 } from "node:buffer";
 import { parseJson } from "../json";
 import { enforce, LIMITS } from "../limits";
-import { byteEncodings, jsonEscape, percentEncode, textEncodings, wrappedBase64 } from "./encodings";
+import { decodeText, encodingOf } from "../text";
+import { byteEncodings, jsonEscape, percentEncode, textEncodings, wrappedEncodings } from "./encodings";
 import type { Secret } from "./secret";
 
 const SHORT = 6;
@@ -30,7 +31,11 @@ function stringLeaves(value: unknown): string[] {
 }
 
 function urlPasswords(text: string): string[] {
-  return [...text.matchAll(/:\/\/[^\s:/]*:([^\s/]+)@/g)].flatMap(([, password = ""]) => {
+  // The second form is a password with a slash that nobody escaped.
+  const found = [/:\/\/[^\s:/]*:([^\s/]{1,1000})@/g, /:\/\/[^\s:/]*:([^\s@]{1,1000})@/g].flatMap((form) => [
+    ...text.matchAll(form),
+  ]);
+  return found.flatMap(([, password = ""]) => {
     try {
       return [password, decodeURIComponent(password)];
     } catch {
@@ -50,13 +55,14 @@ function partsOf(text: string): string[] {
 }
 
 function encodedForms(bytes: Buffer, fromStart: Buffer): string[] {
-  const wrapped = wrappedBase64(fromStart);
-  const forms = byteEncodings(bytes);
+  const wrapped = wrappedEncodings(fromStart).filter((lines) => lines.length > 1);
+  const isLong = (line: string): boolean => line.length >= SHORT;
   // Together the wrapped lines cover the unwrapped form, unless the last is too short to be a mask.
-  const long = wrapped.filter((line) => line.length >= SHORT);
-  if (wrapped.length < 2) return forms;
-  const covered = long.length === wrapped.length && fromStart.length === bytes.length;
-  return [...long, ...forms.filter((form) => !covered || form !== forms[0])];
+  const covered = wrapped.filter((lines) => lines.every(isLong)).map((lines) => lines.join(""));
+  return [
+    ...wrapped.flat().filter(isLong),
+    ...byteEncodings(bytes).filter((form) => !covered.includes(form)),
+  ];
 }
 
 function formsOfText(text: string, platformDerives: boolean): string[] {
@@ -78,11 +84,14 @@ export function maskForms(value: Buffer, platformDerives: boolean): string[] {
   const text = textOf(value);
   if (text !== undefined)
     return [...new Set(partsOf(text).flatMap((part) => formsOfText(part, platformDerives)))];
-  // In a binary value, readable stretches are what `cat` would give away.
-  const readable = linesOf(value.toString().replace(/[\0\ufffd]/g, "\n")).filter(
-    (line) => line.length >= 2 * SHORT,
-  );
-  return value.length < SHORT ? [] : [...new Set([...readable, ...encodedForms(value, value)])];
+  // In a binary value, readable stretches are what `cat` would give away. Text in a legacy code page is all such.
+  const stretches = linesOf(value.toString().replace(/[\0\ufffd]/g, "\n"));
+  const mostlyText = !/[\0-\x08\x0e-\x1f]/.test(value.toString("latin1"));
+  const readable = stretches.filter((line) => line.length >= (mostlyText ? 2 : 2 * SHORT));
+  // Windows PowerShell writes UTF-16, and the tools that read it print its text.
+  const decoded = encodingOf(value) === "utf-8" ? undefined : decodeText(value);
+  const asText = decoded && !decoded.includes("\0") ? maskForms(Buffer.from(decoded), platformDerives) : [];
+  return [...new Set([...readable, ...asText, ...(value.length < SHORT ? [] : encodedForms(value, value))])];
 }
 
 /** The masks for all of a job's secrets, and what its author should know about them. */

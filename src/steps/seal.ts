@@ -20,8 +20,9 @@ function firstKey({ passphrase, run }: Keys): [name: string, key: string] {
 
 export function seal(value: Buffer, keys: Keys): Promise<string> {
   const [kid, key] = firstKey(keys);
+  // GitHub masks whatever starts as a header with `alg`, `typ`, `kid` or `x5t` first does, and drops such an output.
   return new CompactEncrypt(value)
-    .setProtectedHeader({ alg: ALGORITHM, enc: CIPHER, kid, jobguard: VERSION })
+    .setProtectedHeader({ enc: CIPHER, alg: ALGORITHM, kid, jobguard: VERSION })
     .setKeyManagementParameters({ p2c: ROUNDS })
     .encrypt(Buffer.from(key));
 }

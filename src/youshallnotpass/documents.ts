@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { Fault } from "../fault";
+import { digText, isFields } from "../json";
 import { encodePath, expectOk, type Session } from "../stores/vault/client";
 
 const texts = v.nullish(v.array(v.string()), []);
@@ -43,16 +44,40 @@ const projectConfig = v.object({
   ),
 });
 const namespaceConfig = v.object({
-  logger: v.nullish(
-    v.variant("name", [
-      v.object({ name: v.literal("console") }),
-      v.object({
-        name: v.literal("mattermost"),
-        options: v.object({ url: v.string(), token: v.string(), channelId: v.string() }),
-      }),
-    ]),
+  // Any logger but Mattermost is the console.
+  logger: v.optional(
+    v.lazy((logger) =>
+      digText(logger, "name")?.toLowerCase() === "mattermost"
+        ? v.object({ options: v.object({ url: v.string(), token: v.string(), channelId: v.string() }) })
+        : v.pipe(
+            v.unknown(),
+            v.transform(() => undefined),
+          ),
+    ),
   ),
 });
+
+const FIELD_NAMES = [
+  "jobs",
+  "jobName",
+  "checks",
+  "name",
+  "options",
+  "logger",
+  "allowed_images",
+  "allowed_scripts",
+];
+
+/** Go reads a struct's fields in any case, so stored documents may have them so. */
+function withFieldNames(data: unknown): unknown {
+  if (Array.isArray(data)) return data.map(withFieldNames);
+  if (!isFields(data)) return data;
+  const spelled = (key: string): string =>
+    FIELD_NAMES.find((name) => name.toLowerCase() === key.toLowerCase()) ?? key;
+  return Object.fromEntries(
+    Object.entries(data).map(([key, value]) => [spelled(key), withFieldNames(value)]),
+  );
+}
 
 export type Check = v.InferOutput<typeof check>;
 export type Whitelist = v.InferOutput<typeof whitelist>;
@@ -64,7 +89,7 @@ const DEFAULT_CHECKS = [
 ];
 
 function parse<S extends v.GenericSchema>(schema: S, data: unknown, what: string): v.InferOutput<S> {
-  const result = v.safeParse(schema, data);
+  const result = v.safeParse(schema, withFieldNames(data));
   if (result.success) return result.output;
   const [issue] = result.issues;
   throw new Fault(

@@ -120,7 +120,7 @@ export async function importDocuments(session: Session, root: string): Promise<I
     try {
       if (owner.includes("/") && !owners.some((other) => other.startsWith(`${owner}/`))) {
         allow.push(...(await rulesFor(documents, owner, owner.replace(/\/[^/]+$/, ""), notes)));
-      } else if ((await documents.namespace(owner)).logger?.name === "mattermost") {
+      } else if ((await documents.namespace(owner)).logger) {
         notes.push(`${owner} posts to Mattermost. Add a chat: section with its URL, channel and token.`);
       }
     } catch (error) {
@@ -138,7 +138,7 @@ export async function importDocuments(session: Session, root: string): Promise<I
     "The rules admit origin internal only. Add origin: to those that forks or merge requests may use.",
   );
   notes.push(
-    "Add vault.address, and gitlab: for a GitLab runner. Then run `jobguard vault setup`: approval needs KV v2.",
+    "Add vault.address, and for GitLab a gitlab: section, whose executor must be docker or podman for an image check. Then run `jobguard vault setup`: approval needs KV v2.",
   );
   return { allow, notes };
 }

@@ -111,7 +111,7 @@ export async function validate(
     documents.whitelist(namespace, project),
   ]);
 
-  const mattermost = logger?.name === "mattermost" ? logger.options : undefined;
+  const mattermost = logger?.options;
   const chat = new Chat(
     mattermost
       ? [
@@ -123,7 +123,7 @@ export async function validate(
           },
         ]
       : [],
-    env,
+    { env, allowHttp: true },
     (value) => Promise.resolve(value as string),
   );
   const type = /^(?:image|script)$/.test(options.checkType) ? options.checkType : "all";

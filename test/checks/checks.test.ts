@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { checkActions } from "../../src/checks/actions";
 import { checkImages } from "../../src/checks/image";
+import { runChecks } from "../../src/checks/index";
 import { checkWindows } from "../../src/checks/window";
 
 const [A, B] = ["a", "b"].map((digit) => `sha256:${digit.repeat(64)}`);
@@ -69,6 +70,13 @@ test.each([
   [{ days: ["12-31"], from: "23:00", to: "01:00", zone }, "2027-12-31T23:30:00Z", true],
 ])("%j at %s is open: %s", (window, time, open) => {
   expect(checkWindows([window], new Date(time)).length === 0).toBe(open);
+});
+
+test("one window's warn does not soften another's deny", () => {
+  const window = [office, { ...night, otherwise: "warn" }];
+  expect(runChecks({ window }, {}, new Date(0))).toMatchObject([
+    { otherwise: "deny", findings: { length: 2 } },
+  ]);
 });
 
 test("one open window of several is enough, and a zone that does not exist is a fault", () => {

@@ -16,14 +16,10 @@ async function examine(change = (_host) => {}) {
   chmodSync(host.folder, 0o755);
   await host.cli(["install", "--runner-dir", host.runner, "--prefix", join(host.folder, "opt")]);
   await change(host);
-  const { stdout, status } = await host.cli([
-    "doctor",
-    "--runner-dir",
-    host.runner,
-    "--user",
-    USER,
-    "--json",
-  ]);
+  const { stdout, status } = await host.cli(
+    ["doctor", "--runner-dir", host.runner, "--user", USER, "--json"],
+    { env: { VAULT_ADDR: vault.address } },
+  );
   const { findings } = JSON.parse(stdout);
   const wrong = findings.filter(
     ({ fix, message }) => fix && !message.includes("runner.key cannot be read by"),
@@ -78,6 +74,10 @@ test.each([
   [(host) => host.use({ allow: [APP] }), /cannot write .*audit.jsonl/],
   [(host) => chmodSync(at(host, "runner.key"), 0o644), /has mode 644 => chmod 600/],
   [(host) => utimesSync(at(host, "runner.key"), 1e9, 1e9), /days old => Rotate/],
+  [
+    (host) => host.setPolicy({ pool: "builders", audit: undefined, allow: [{ ...APP, export_token: true }] }),
+    /Vault has no address/,
+  ],
   [(host) => rmSync(at(host, "runner.key")), /jobguard keygen/],
   [
     async (host) => host.use({ ...policy, vault: { address: `http://127.0.0.1:${await freePort()}` } }),

@@ -28,6 +28,9 @@ policy.yaml: 2 errors, 0 warnings
       errors: [{ line: 4 }, { line: 5 }],
     });
     expect((await check(undefined)).status).toBe(2);
+    expect((await check({ allow: [APP] }, "--include", "policy.yaml")).stderr).toContain(
+      "could stand in for",
+    );
   });
 
   test("runs the tests, and knows the time zones", async () => {
@@ -68,6 +71,8 @@ policy.yaml: 2 errors, 0 warnings
     [{ deny: [{ event: "pull-request-target" }], allow: [APP] }, /Did you mean "pull_request_target"/],
     [{ allow: [APP, { ...APP, repository: "acme/b" }] }, /name of an earlier rule/],
     [{ mode: "audit" }, /no job is refused/],
+    [{ secrets: { A: "secret/data/a#b" }, allow: [APP] }, /there is no pool.*\n.*has data\/ after its mount/],
+    [{ vault: { address: "http://vault.example.com" }, allow: [APP] }, /is plain HTTP/],
     [{}, /every job is refused/],
   ])("warns of %j", async (policy, warning) => {
     expect(await check(policy)).toMatchObject({ status: 0, stdout: expect.stringMatching(warning) });
@@ -85,7 +90,7 @@ policy.yaml: 2 errors, 0 warnings
     ],
     [[{ ...APP, ref: "refs/heads/main", secrets }]],
   ])("has no warning for %j", async (allow) => {
-    expect((await check({ allow })).stdout).toContain("0 errors, 0 warnings");
+    expect((await check({ pool: "builders", allow })).stdout).toContain("0 errors, 0 warnings");
   });
 });
 
@@ -159,6 +164,9 @@ test("observe, suggest, check, enforce", async () => {
     },
   ]);
   expect(suggested).toContain("# Review: this admits code from outside");
+  expect((await host.cli(["check", "--against", "audit.jsonl"])).stdout).toMatch(
+    /^ran -> deny [^]*^8 of 8 past jobs would change/m,
+  );
   host.write("rules.yaml", suggested);
   appendFileSync(host.policyFile, "include: rules.yaml\n");
   const against = await host.cli(["check", "--against", "audit.jsonl", "--json"]);

@@ -126,6 +126,36 @@ test.each([
   expect(existsSync(envFile)).toBe(false);
 });
 
+test("a slip in --policy does not swap the runner's policy for a starter", async () => {
+  const { host, envFile, install, uninstall } = setUp("JOBGUARD_POLICY=/first.yaml\n");
+  await install("--policy", host.policyFile);
+  expect(await install("--policy", `${host.policyFile}.typo`)).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("does not exist"),
+  });
+  await uninstall();
+  expect(readFileSync(envFile, "utf8")).toBe("JOBGUARD_POLICY=/first.yaml\n");
+});
+
+test("another hook under the prefix is kept, and uninstall finds the prefix by itself", async () => {
+  const { host, prefix, envFile, install } = setUp();
+  const before = `ACTIONS_RUNNER_HOOK_JOB_STARTED=${host.write("opt/hook/mine.sh", "")}\n`;
+  writeFileSync(envFile, before);
+  await install();
+  await host.cli(["uninstall", "--runner-dir", host.runner]);
+  expect([readFileSync(envFile, "utf8"), readdirSync(prefix, { recursive: true })]).toEqual([
+    before,
+    ["hook", "hook/mine.sh"],
+  ]);
+});
+
+test("--root follows no link out of the image", async () => {
+  const [root, outside] = [scratch(), scratch()];
+  symlinkSync(outside, join(root, "etc"));
+  expect((await jobguard(["install", "--system", "--root", root])).stderr).toContain("leads out of");
+  expect(readdirSync(outside)).toEqual([]);
+});
+
 test("the hook stays while another runner uses it, and a linked .env stays a link", async () => {
   const { host, prefix, envFile, install, uninstall, job } = setUp();
   symlinkSync(host.write("shared.env", "A=b\n"), envFile);

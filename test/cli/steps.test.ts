@@ -39,8 +39,10 @@ test("mask reads standard input, a file or a variable, with any line end, and ne
   expect(stdout).toContain(`::add-mask::${VALUE}\n`);
   expect((await jobguard(["mask", "--file", new Host().write("value", `${VALUE}\r\n`)])).stdout).toBe(stdout);
   expect((await jobguard(["mask", "--from-env", "V"], { env: { V: `${VALUE}\n` } })).stdout).toBe(stdout);
-  const refused = await jobguard(["mask", VALUE]);
-  expect([refused.status, refused.text.includes(VALUE)]).toEqual([2, false]);
+  for (const word of [VALUE, `--token=${VALUE}`, `-${VALUE}`]) {
+    const refused = await jobguard(["mask", word]);
+    expect([refused.status, refused.text.includes(VALUE)]).toEqual([2, false]);
+  }
   for (const name of ["PATH", "A=b", "A*", "a\nb"])
     expect(await exporting(["mask", "--env", name], { input: VALUE })).toMatchObject({
       status: 2,
@@ -56,7 +58,7 @@ describe("seal and unseal", () => {
   });
 
   test("the text is one line of JWE, survives white space, and exports the value masked", async () => {
-    expect(sealed).toMatch(/^([\w-]+\.){4}[\w-]+\n$/);
+    expect(sealed).toMatch(/^eyJlbmMiOi([\w-]+\.){4}[\w-]+\n$/);
     const { exported, stdout } = await exporting(["unseal", "--env", "A", "--output", "b-1"], {
       input: ` ${sealed.replace(/.{20}/g, "$&\r\n\t")}`,
     });

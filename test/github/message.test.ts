@@ -22,11 +22,20 @@ test("the real Worker's logs", () => {
   expect(planOf(deploy)).toMatchObject({
     images: [`node@sha256:${"1".repeat(64)}`, "postgres:17", `redis@sha256:${"2".repeat(64)}`, "alpine:3.20"],
     actions: [`acme/tools@${"b".repeat(40)}`, "./.github/actions/local", "docker://alpine:3.20"],
-    steps: expect.arrayContaining(["run: ./deploy.sh"]),
+  });
+  expect(planOf(deploy).show()).toMatchObject({
+    defaults: [{ run: { shell: "bash" } }],
+    jobContainer: { options: "--cpus 2" },
+    steps: [
+      {},
+      {},
+      { uses: "docker://alpine:3.20", inputs: { args: "true" } },
+      { environment: { TOKEN: "${{ secrets.TOKEN }}" }, inputs: { script: "./deploy.sh" } },
+    ],
   });
   expect([real("masked-json.log"), real("masked-word.log")]).toEqual([masked, masked]);
-  expect(planOf(parseMessage(fixture("worker-logs/deploy.log").replaceAll("\n", "\r\n"), RUN))).toEqual(
-    planOf(deploy),
+  expect(planOf(parseMessage(fixture("worker-logs/deploy.log").replaceAll("\n", "\r\n"), RUN))).toMatchObject(
+    { script: planOf(deploy).script },
   );
 });
 
@@ -41,7 +50,11 @@ test("doubt about the log is unknown", () => {
 test("a mask in a value hides that fact only", () => {
   const message = edited((fields) => (fields.actionsEnvironment.name = "pro***"));
   expect(environmentIn(message)).toEqual(masked);
-  expect(planOf(message)).toEqual(planOf(real("deploy.log")));
+  expect(planOf(message).script).toBe(planOf(real("deploy.log")).script);
+  expect(environmentIn(edited((fields) => fields.fileTable.push("*".repeat(2_000_000))))).toBe("production");
+  expect(
+    planOf(edited((fields) => (fields.jobServiceContainers.map[0].key.lit = "db evil"))).images[1],
+  ).toHaveProperty("unknown");
   expect(
     planOf(edited((fields) => (fields.steps[3].inputs.map[0].value.lit = "./deploy.sh ***"))).script,
   ).toEqual(masked);

@@ -1,3 +1,5 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
 import { expect, test } from "vitest";
 import { byProc, byPs, byTable, findWorker } from "../../src/github/worker";
 
@@ -5,6 +7,16 @@ test("/proc and ps agree on a process's parent", () => {
   expect(byPs(process.pid)).toMatchObject({ parent: process.ppid, names: [expect.stringMatching(/^\S/)] });
   if (process.platform === "linux") expect(byProc(process.pid).parent).toBe(process.ppid);
 });
+
+test.runIf(process.platform === "linux")(
+  "a process is known by its name and by the program that it was started as",
+  async () => {
+    const child = spawn("sleep", ["30"], { argv0: "/a b/bin/Runner.Worker" });
+    await once(child, "spawn");
+    expect(byProc(child.pid).names).toEqual(["sleep", "/a b/bin/Runner.Worker"]);
+    child.kill();
+  },
+);
 
 test("the nearest ancestor of exactly that name is found", () => {
   const table = byTable(

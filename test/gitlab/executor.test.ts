@@ -1,3 +1,4 @@
+import { execFileSync } from "node:child_process";
 import { chmodSync, existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, beforeEach, describe, expect, test } from "vitest";
@@ -43,6 +44,7 @@ describe("as a second user", () => {
   test("the job gets its secrets, masked, cannot read the key, and leaves nothing", async () => {
     const script = [
       "id -un",
+      "echo one; echo two >/dev/stderr; echo three >/dev/stdout",
       `[ "$KEY" = '${SECRET.replace("'", "'\\''")}' ] && echo exact`,
       'echo "<$KEY>" >&2; printf %s "${KEY:0:9}"; sleep 0.2; echo "${KEY:9}"',
       '[ "$(base64 <"$BLOB")" = AP8KJVwnMQ== ] && stat -c "file %a" "$BLOB"',
@@ -71,6 +73,7 @@ describe("as a second user", () => {
       "sources: none",
     ])
       expect(log.split("\n")).toContain(line);
+    expect(log).toContain("one\ntwo\nthree\n");
     expect(log).not.toContain("value-42");
     expect(config.builds_dir).toBe(`${shell.builds_dir}/4242`);
     expect([readdirSync(shell.builds_dir), isAlive(/left (\d+)/.exec(log)[1])]).toEqual([[], false]);
@@ -157,6 +160,25 @@ describe("as a second user", () => {
     );
   });
 
+  test("so is one who owns the key or can write the policy, and an image check cannot pass on the host", async () => {
+    execFileSync("chown", ["nobody", host.write("own.key", "", { mode: 0 })]);
+    expect((await attempt({ vault: { auth: { key: "own.key" } }, allow: [APP] }).run()).log).toContain(
+      "nobody can read",
+    );
+    chmodSync(host.policyFile, 0o666);
+    expect((await attempt({ allow: [APP] }).run()).log).toContain("nobody can change");
+    chmodSync(host.policyFile, 0o644);
+    const name = `alpine@sha256:${"a".repeat(64)}`;
+    expect(
+      (
+        await attempt(
+          { allow: [{ ...APP, require: { image: { digests: name } } }] },
+          { image: { name } },
+        ).run()
+      ).log,
+    ).toContain("in no image");
+  });
+
   test("a project in a nested group reads its own folder only", async () => {
     const reading = async (path) =>
       (
@@ -230,7 +252,7 @@ describe("as a second user", () => {
       ).run();
     };
     expect((await withToken("4242")).log).toContain("with 1 secret");
-    expect((await withToken("1")).log).toContain("does not hold this job's ID token");
+    expect((await withToken("1")).log).toContain("has no ID token for vault");
   });
 
   test("approval is asked once, in prepare, and cancelling ends the wait", async () => {
@@ -335,6 +357,8 @@ describe.each(["docker", "podman"])("%s, against a stand-in for its command", (e
 
   test.each([
     ["--privileged", "is not an image's name"],
+    ["dir:/var/x", "is not an image's name"],
+    ["oci:x", "is not an image's name"],
     ["", "names no image"],
     ["absent", "manifest unknown"],
   ])("the image %j fails the job and leaves no container", async (name, cause) => {
@@ -343,7 +367,7 @@ describe.each(["docker", "podman"])("%s, against a stand-in for its command", (e
       statuses: { prepare: FAILED },
       log: expect.stringContaining(cause),
     });
-    expect(containers()).toEqual([]);
+    expect([containers(), host.audit().at(-1).verdict]).toEqual([[], "deny"]);
   });
 });
 

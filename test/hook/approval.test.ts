@@ -43,7 +43,7 @@ test("one approval covers all checks, outlasts the hook's deadline, and comes be
   );
   expect((await approve(group)).stdout).toContain(`${job.code}\n  job      acme/app, build.yml`);
   expect((await approve(group, job.code, "--show")).stdout).toMatch(
-    /uses: actions\/checkout@v4\n.*run: npm ci[^]*The job is waiting/,
+    /LANG: C[^]*uses: actions\/checkout@v4[^]*fetch-depth: "0"[^]*npm ci[^]*The job is waiting/,
   );
   await sleep(3500);
   expect(front.requests.filter(({ url }) => url.includes("repos/"))).toEqual([]);

@@ -132,6 +132,29 @@ describe("while revoking, after the delivery", () => {
   );
 });
 
+test.each(["job-started.sh", "dist/job-started.js"])(
+  "a signal to %s after the delivery revokes the job's token, and corrects the audit log",
+  async (entry) => {
+    const front = await relay(
+      vault.address,
+      ({ url }) =>
+        (url === "/chat" && Boolean((front.signalled ??= process.kill(job.result.hookPid, "SIGUSR2")))) ||
+        undefined,
+    );
+    const chat = { webhook: `${front.address}/chat`, on: "admission" };
+    const host = new Host({
+      pool: "builders",
+      vault: { address: front.address, auth: { key, audience: "vault" } },
+      chat,
+      allow: [{ ...APP, export_token: true }],
+    });
+    const job = host.start({ hook: join(HOOK, entry) });
+    expectStopped(await job.done, "the guard received SIG");
+    expect(host.audit().map(({ verdict }) => verdict)).toEqual(["allow", "deny"]);
+    expect(front.requests.at(-1).url).toContain("revoke-self");
+  },
+);
+
 test.each(["SIGINT", "SIGTERM"])("%s stops the job when the runner starts Node directly", async (signal) => {
   const { result } = await runWith("logging in", `is slow, and the hook gets ${signal}`, {
     hook: join(HOOK, "dist/job-started.js"),

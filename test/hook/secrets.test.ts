@@ -177,8 +177,11 @@ test("each path costs one request, 100 reads are in flight together, and a refus
   expect(front.requests).toHaveLength(103);
 });
 
-test("a stated KV version saves the question", async () => {
+test("KV v1 takes one read a path, and a stated version saves the question", async () => {
   const front = await relay(vault.address);
+  give({ ONE: "team/old/app#key" }, { vault: { address: front.address } });
+  await host.run();
+  expect(front.requests.splice(0)).toHaveLength(4);
   give({ ONE: "team/old/app#key" }, { vault: { address: front.address, kv: { "team/old": 1 } } });
   expectAdmitted(await host.run(), { ONE: "from-version-one" });
   expect(front.requests.map(({ url }) => url)).toEqual([

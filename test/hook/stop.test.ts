@@ -237,9 +237,17 @@ describe("bad input stops the job and names the cause", () => {
   test("the job log names no other repository", async () => {
     const host = new Host({ allow: [{ name: "hidden", repository: "acme/stealth", workflow: "build.yml" }] });
     expect((await host.run()).log).not.toMatch(/stealth|hidden/);
-    host.setPolicy({ allow: [{ repository: "https://github.com/acme/stealth" }] });
+    host.setPolicy({
+      allow: [
+        {
+          repository: "https://github.com/acme/stealth",
+          workflow: "stealth",
+          secrets: { A: "secret/stealth//a#b" },
+        },
+      ],
+    });
     const { log } = await host.run();
-    expect(log).toContain("repository has a pattern that can match nothing");
+    expect(log).toContain("repository has a value that is an address, not a name");
     expect(log).not.toContain("stealth");
   });
 

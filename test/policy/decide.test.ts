@@ -88,6 +88,23 @@ test("allow needs both who started and who re-ran, and deny either", () => {
   expect(["alice", "bob", "carol"].map((actor) => denies({ actor }, rerun))).toEqual([true, true, false]);
 });
 
+test("a re-run by nobody knows whom is doubt", () => {
+  const facts = (run_attempt) => ({ triggering_actor: undefined, run_attempt });
+  expect(["1", "2"].map((attempt) => allows({ actor: "octocat" }, facts(attempt)))).toEqual([true, false]);
+});
+
+test("an @ in a branch's or a file's name does not stand for the one between them", () => {
+  const passes = (pattern, value) =>
+    allows(
+      { job_workflow: `a/b/.github/workflows/${pattern}` },
+      { job_workflow: `a/b/.github/workflows/${value}` },
+    );
+  expect(passes("**@refs/heads/main", "x.yml@refs/heads/x@refs/heads/main")).toBe(false);
+  expect(passes("x.yml@**", "x.yml@y.yml@refs/heads/main")).toBe(false);
+  expect(passes("x@y.yml@refs/heads/a@*", "x@y.yml@refs/heads/a@b")).toBe(true);
+  expect(passes("x@y.yml@*", `x@y.yml@${"a".repeat(40)}`)).toBe(true);
+});
+
 test("a bare name or * never matches another repository's workflow, and a whole path matches either", () => {
   const required = { workflow: "acme/rules/.github/workflows/build.yml" };
   expect(
@@ -95,7 +112,7 @@ test("a bare name or * never matches another repository's workflow, and a whole 
   ).toEqual([false, false, false, true]);
   expect(allows({ workflow: "acme/app/.github/workflows/**" }, required)).toBe(false);
   expect(denies({ workflow: "acme/app/.github/workflows/build.yml" })).toBe(true);
-  expect(allows({ job: "acme/**" })).toBe(false);
+  expect(allows({ job: "Acme/App/**" })).toBe(false);
 });
 
 test("deny comes first, then the first allow rule", () => {

@@ -54,6 +54,8 @@ test.each([
   ["version: 1\nversion: 1", /^2:1 this key is already set/],
   ["version: 1\n---\nversion: 1", /^2:1 a second document/],
   ["version: 1\nallow:\n\t- repository: a/b", /^3:1 a tab indents this line/],
+  ["version: 1\npool:\u00a0a\nmode: audit", /^2:1 this line has a no-break space/],
+  ["version: 1\npool: a: b", /^2:7 not valid YAML: Nested mappings/],
   ["version: 1\nallow: []", /^2:1 allow is an empty list/],
   ["version: 1\nallow:", /^2:\d allow is empty. It must be a list/],
   ["version: 1\nallow:\n  repository: a/b", /^2:1 allow must be a list, with a - before each item/],
@@ -88,6 +90,8 @@ test.each([
   [rule("ref: '{refs/heads/a,b}'"), /ref "b" is not a full ref/],
   [rule("ref: ['**', '!main']"), /ref "main" is not a full ref/],
   [rule("ref: '*'"), /Write "\*\*" for every ref/],
+  [rule("ref: refs/pull/*"), /Write refs\/pull\/\*\/\*/],
+  [rule("ref: refs/head/main"), /Did you mean refs\/heads\/\?/],
   [rule("ref: refs/*"), /Write "\*\*" for every ref/],
   [rule("ref: refs/heads/a refs/heads/b"), /holds a space/],
   [rule("workflow: .github/workflows/a.yml"), /Write a.yml/],
@@ -127,6 +131,26 @@ test.each([
   ["acme/a, acme/b", "write a list"],
 ])("the repository %s gets a fix", (repository, fix) => {
   expect(problemsOf({ deny: [{ repository }] })).toEqual([expect.stringContaining(fix)]);
+});
+
+test("a repository's id is enough for an allow rule, and shared secrets may not collide", () => {
+  expect(problemsOf({ allow: [{ repository_id: 1 }] })).toEqual([]);
+  expect(problemsOf({ secrets: { A: "s/a#k", a: "s/b#k" } })).toEqual([
+    "2:1 two secrets would both be named a",
+  ]);
+});
+
+test("limits count deny rules too, JSON too, and aliases that only repeat", () => {
+  const rules = (count) => Array(count).fill({ repository: "a/b" });
+  expect(
+    problemsOf(JSON.stringify({ version: 1, deny: rules(10_001), allow: rules(10_000), unread: 1 })),
+  ).toEqual([expect.stringContaining("20,000 rules")]);
+  expect(problemsOf(`version: 1\nallow: [&r { repository: a/b }]\ndeny: [${"*r,".repeat(20_000)}]`)).toEqual([
+    expect.stringContaining("20,000 rules"),
+  ]);
+  expect(problemsOf(`version: 1\na: &a [${"x,".repeat(3000)}]\nb: [${"*a,".repeat(1000)}]`)).toEqual([
+    expect.stringContaining("2,000,000 values"),
+  ]);
 });
 
 test("all errors come at once, in order", () => {

@@ -8,8 +8,8 @@ import { Masker } from "../support/protocol.mjs";
 const formsOf = (text) => maskForms(Buffer.from(text), true);
 
 test("a token needs at most 8 masks, and a 4096-bit key at most 130", () => {
-  expect(formsOf("ghp_16C7e42F292c6912E7710c838347Ae178B4a")).toHaveLength(6);
-  expect(formsOf("wJalrXUtnFEMI/K7MDENG+bPxRfiCYEXAMPLEKEY").length).toBeLessThanOrEqual(8);
+  expect(formsOf("ghp_16C7e42F292c6912E7710c838347Ae178B4a")).toHaveLength(7);
+  expect(formsOf("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY").length).toBeLessThanOrEqual(8);
   const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 4096 });
   for (const type of ["pkcs1", "pkcs8"])
     expect(formsOf(privateKey.export({ type, format: "pem" })).length).toBeLessThanOrEqual(130);
@@ -21,6 +21,15 @@ test("lines of punctuation are never masked, nor are short leaves", () => {
   );
   expect(forms).toEqual(expect.arrayContaining(['"a": "short",', "long enough", "p%40ssword", "p@ssword"]));
   expect(forms.filter((form) => form === "short" || !/\w/.test(form) || /[\r\n]/.test(form))).toEqual([]);
+});
+
+test("a password with a bare slash, text in UTF-16 or Latin-1, and the lines of xxd -p", () => {
+  expect(formsOf("postgres://app:Zx9/kQ2mP+v7Lw@db/x")).toContain("Zx9/kQ2mP+v7Lw");
+  expect(maskForms(Buffer.from("\ufeffwindows-secret\r\n", "utf16le"), true)).toContain("windows-secret");
+  expect(maskForms(Buffer.from("Zo\xeb\npw=hunter22\n", "latin1"), true)).toContain("pw=hunter22");
+  expect(formsOf("a".repeat(30) + "b".repeat(10))).toEqual(
+    expect.arrayContaining(["61".repeat(30), "62".repeat(10)]),
+  );
 });
 
 test("a value that cannot be masked well is named", () => {

@@ -223,6 +223,13 @@ describe.each(["secret/made/", "aws:made-", "azure:made-"])("ensure on %s", (pre
     expect((await ensure("a#other", "exit 1")).stdout).toBe("two\nlines\n");
   });
 
+  if (prefix.startsWith("aws")) {
+    test("fills a secret that exists with no value", async () => {
+      await moto.call("CreateSecret", { Name: "made-empty" });
+      expect((await ensure("empty", "echo first-value")).text).toBe("first-value");
+    });
+  }
+
   test("jobs that all run the command at once end with the stored value", async () => {
     for (const renew of ["1d", "30d"]) {
       const gate = scratch();

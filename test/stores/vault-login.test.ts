@@ -113,6 +113,17 @@ test("a server that echoes the JWT does not get it into the log", async () => {
   expect(result.commands).toEqual(["error"]);
 });
 
+test.each([
+  [{ auth: { key: ec } }, ec.split("\n")[1]],
+  [{ client_cert: ec, client_key: ec }, ec.split("\n")[1]],
+  [{ auth: { method: "token", key: "s.Zq8Lw3Xv7Rt1Yb5Nc9Md2Kf4" } }, "Zq8Lw3"],
+])("a secret that is pasted where its file belongs is not printed (%#)", async (settings, part) => {
+  host.use({ allow, vault: settings });
+  const result = await host.run();
+  expectStopped(result, "looks like a key or token itself");
+  expect(result.raw + JSON.stringify(host.audit())).not.toContain(part);
+});
+
 test("approle", async () => {
   await vault.write("sys/auth/approle", { type: "approle" });
   await vault.write("auth/approle/role/ci", {

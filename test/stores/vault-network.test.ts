@@ -209,11 +209,23 @@ test("a standby's redirect is followed, but never down to HTTP or in a loop", as
     "down to http:",
   );
   expectStopped(await via({ address: (await serve(redirect(""))).address }), "in a loop");
+  const page = await serve(() => [200]);
+  expectStopped(
+    await via({ address: (await serve(redirect(`${page.address}/sso?next=`))).address }),
+    "not Vault's API",
+  );
+  expect(page.requests).toEqual([]);
 });
 
 test("of several addresses, the first that works is used from then on", async () => {
   const [hung, sealed] = [await serve(() => {}), await serve(() => [503, { errors: ["Vault is sealed"] }])];
-  const address = [`http://127.0.0.1:${await freePort()}`, hung.address, sealed.address, vault.address];
+  const address = [
+    `http://127.0.0.1:${await freePort()}`,
+    vault.secure,
+    hung.address,
+    sealed.address,
+    vault.address,
+  ];
   expectAdmitted(await via({ address }, { VAULT_CLIENT_TIMEOUT: "2" }), GIVEN);
   expect([hung.requests.length, sealed.requests.length]).toEqual([1, 1]);
 });

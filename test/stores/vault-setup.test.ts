@@ -151,6 +151,15 @@ test("another KV mount, of either version, and a public key alone", async () => 
     ).toBe(0);
     for (const path of Object.values(PATHS))
       await server.write(`${base}/${path}`, { data: { key: "value" } });
+    // A later run, with no flag and another spelling of the address, takes nothing away.
+    const elsewhere = new Host({ pool: "builders", allow });
+    expect(
+      (
+        await elsewhere.cli(["vault", "setup"], {
+          env: { ...ADMIN.env, VAULT_ADDR: server.address.replace("127.0.0.1", "localhost") },
+        })
+      ).status,
+    ).toBe(0);
     expect(await readable(await runner.run(), PATHS, server, base)).toEqual(["public", "own", "pool"]);
   }
 });
@@ -173,6 +182,9 @@ test("a key is rotated with no job refused", async () => {
   );
   expectAdmitted(await newKey());
   expectStopped(await oldKey(), "no known key");
+  expect((await own.cli(["vault", "setup", "--retire-key", "runner.key"], ADMIN)).stderr).toContain(
+    "does not have the key",
+  );
 });
 
 test("an edit to a document in Vault reaches the next job, a fork's too", async () => {
@@ -231,6 +243,9 @@ describe("--oidc", () => {
     expect((await own.cli(["vault", "setup"], ADMIN)).stderr).toContain(
       "any repository on GitHub could log in",
     );
+    expect((await own.cli(["vault", "setup", "--owner-id", "77"], ADMIN)).status).toBe(0);
+    expectAdmitted(await own.run({ env: issuer.variables({ repository: "Acme/New" }) }));
+    expectStopped(await own.run({ env: issuer.variables({ repository_owner_id: "78" }) }), "does not match");
     own.setPolicy({
       pool: "builders",
       vault: { address: vault.address, auth: { method: "oidc" } },

@@ -8,6 +8,7 @@ import { join } from "node:path";
 const REFERENCE = {
   run: {
     "--detach": false,
+    "--pull": true,
     "--interactive": false,
     "--name": true,
     "--network": true,
@@ -16,7 +17,7 @@ const REFERENCE = {
     "--entrypoint": true,
     "--env-file": true,
   },
-  exec: { "--interactive": false },
+  exec: { "--interactive": false, "--user": true },
   restart: { "-t": true },
   rm: { "--force": false, "--volumes": false },
   "volume rm": { "--force": false },
@@ -50,7 +51,8 @@ if (command === "run") {
 if (command === "rm") for (const name of words) rmSync(container(name), { force: true });
 if (command === "restart")
   process.kill(-Number(readFileSync(container(words[0]), "utf8") || fail("nothing runs")), "SIGKILL");
-if (command === "exec") {
+// What runs as a container's root is only recorded: here it would act on the host.
+if (command === "exec" && !flags["--user"]) {
   if (!existsSync(container(words[0]))) fail("No such container");
   const child = spawn(words[1], words.slice(2), {
     env: { PATH: process.env.PATH, HOME: state, CONTAINER: words[0] },

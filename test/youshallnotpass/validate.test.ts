@@ -143,6 +143,19 @@ test("where it would admit on an error, this refuses", async () => {
   }
 });
 
+test("field names and the logger's name count in any case, as they do in Go", async () => {
+  await vault.write("cicd/other/whitelist", { allowed_images: [] });
+  await vault.write("cicd/other/youshallnotpass_config", { Logger: { name: "Console" } });
+  await vault.write("cicd/acme/typo/youshallnotpass_config", {
+    Jobs: [{ jobname: "default", Checks: [{ Name: "imageHash", Options: { abortOnFail: true } }] }],
+  });
+  expect(await validate({ CI_PROJECT_PATH: "acme/typo", CI_PROJECT_NAMESPACE: "other" })).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining("A check refuses"),
+  });
+  await vault.write("cicd/acme/typo/youshallnotpass_config", { jobs: "not a list" });
+});
+
 test("a JWT wins over the token, and Mattermost is told", async () => {
   const [issuer, site] = [await startIssuer(), await serve(() => [201, { id: "1" }])];
   await vault.write("sys/auth/jwt/gitlab", { type: "jwt" });

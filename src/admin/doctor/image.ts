@@ -13,7 +13,7 @@ const SECRET_VARIABLE =
   /(?:TOKEN|SECRET_ID|PASSPHRASE|PASSWORD|SECRET_ACCESS_KEY|CLIENT_SECRET|KEY_BYTES|RUN_KEY)$/;
 const SECRET_TEXT = /PRIVATE KEY-----|\bhv[sb]\.[\w-]{20}|\b[sb]\.[A-Za-z\d]{24}/;
 
-function secretFiles({ root, file }: Patient, settings: Settings): string[] {
+function secretFiles({ root, file, env }: Patient, settings: Settings): string[] {
   const { vault, folder, chat = [] } = settings;
   const values = [
     ...Object.values(vault?.headers ?? {}),
@@ -22,6 +22,12 @@ function secretFiles({ root, file }: Patient, settings: Settings): string[] {
   const named = [
     credentialPath({ ...settings, folder: "/" }) && (vault?.auth?.key ?? "runner.key"),
     vault?.client_key,
+    ...[
+      "VAULT_CLIENT_KEY",
+      "BAO_CLIENT_KEY",
+      "AWS_WEB_IDENTITY_TOKEN_FILE",
+      "AZURE_FEDERATED_TOKEN_FILE",
+    ].map((name) => env[name]),
     settings.aws?.token_file,
     settings.azure?.token_file,
     ...values.map((value) => (typeof value === "object" ? value.file : undefined)),

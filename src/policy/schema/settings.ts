@@ -108,6 +108,8 @@ const chat = v.pipe(
   }),
 );
 
+const absolutePath = v.pipe(text, v.regex(/^\//, "must be an absolute path"));
+
 const gitlab = v.pipe(
   mapping({
     executor: v.picklist(["shell", "docker", "podman"]),
@@ -115,9 +117,8 @@ const gitlab = v.pipe(
     url: described("GitLab's own URL, for the facts that only its API has.", url),
     image: described("The image for a job that names none.", text),
     helper_image: described("The image with git and gitlab-runner, for sources, caches and artifacts.", text),
-    builds_dir: v.optional(text),
-    cache_dir: v.optional(text),
-    id_token: described("The variable that holds the job's ID token. The default is VAULT_ID_TOKEN.", text),
+    builds_dir: v.optional(absolutePath),
+    cache_dir: v.optional(absolutePath),
   }),
   refine(({ executor, user }) =>
     executor === "shell" && !user ? "needs user: with executor shell" : undefined,

@@ -65,19 +65,26 @@ export class AwsStore implements Store, Editable {
       .digest("hex")
       .slice(0, 32)
       .replace(/(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
-    const [action, name] = previous.version ? ["PutSecretValue", "SecretId"] : ["CreateSecret", "Name"];
+    const [action, name] =
+      previous.version !== undefined ? ["PutSecretValue", "SecretId"] : ["CreateSecret", "Name"];
     const response = await this.request(action, {
       [name]: path,
       ClientRequestToken: version,
       SecretString: stringify(fields),
     });
-    if (errorType(response) === "ResourceExistsException") return this.current(path);
+    if (errorType(response) === "ResourceExistsException") {
+      const stored = await this.current(path);
+      // A secret can exist with no version yet, as Terraform leaves it.
+      return stored.version || previous.version !== undefined
+        ? stored
+        : this.replace(path, { fields: {}, version: "" }, fields);
+    }
     this.expectOk(response, path, "write");
     return { fields, version };
   }
 
   private async get({ path, version }: Place): Promise<{ value: Buffer; version?: string }> {
-    const which = version && { [/^[\da-f-]{32,64}$/i.test(version) ? "VersionId" : "VersionStage"]: version };
+    const which = version && { [version.length >= 32 ? "VersionId" : "VersionStage"]: version };
     const body = this.expectOk(
       await this.request("GetSecretValue", { SecretId: path, ...which }),
       path,

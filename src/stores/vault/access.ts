@@ -15,7 +15,7 @@ interface Held {
 export class VaultAccess {
   readonly client: VaultClient;
   private readonly held = new Map<string, Held>();
-  private readonly issued: Token[] = [];
+  private issued: Token[] = [];
 
   constructor(private readonly identity: Identity) {
     this.client = new VaultClient(vaultConnection(identity.settings, identity.env));
@@ -46,6 +46,7 @@ export class VaultAccess {
   /** Revokes every token but the one kept for the job. Gives the reason if one is left to expire. */
   async close(kept: string | undefined, deadline: Deadline): Promise<string | undefined> {
     const done = this.issued.filter(({ owned, value }) => owned && value !== kept);
+    this.issued = this.issued.filter((token) => !done.includes(token));
     const failures = await Promise.all(done.map(({ value }) => revoke(this.client, value, deadline)));
     return failures.find(Boolean);
   }

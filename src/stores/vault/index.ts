@@ -5,4 +5,4 @@ export { vaultConnection } from "./connection";
 export { readVaultText } from "./document";
 export { DEFAULT_LEASE, extendForJob } from "./leases";
 export { runKey } from "./run-key";
-export { VaultStore } from "./store";
+export { kvMountOf, VaultStore } from "./store";

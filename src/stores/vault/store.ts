@@ -1,5 +1,6 @@
 import { Fault } from "../../fault";
 import { dig, digText, isFields, type Fields } from "../../json";
+import type { VaultSettings } from "../../policy/schema/settings";
 import type { Place } from "../../secrets/reference";
 import { parseExactly, type Store } from "../store";
 import { encodePath, expectOk, type Answer, type Session } from "./client";
@@ -16,6 +17,8 @@ export interface Lease {
   seconds: number;
   renewable: boolean;
 }
+
+export const kvMountOf = (settings: VaultSettings | undefined): string => settings?.mount ?? "secret";
 
 const holds = (mount: Mount, path: string): boolean => path.startsWith(`${mount.path}/`);
 
@@ -44,7 +47,7 @@ function unreadable(answer: Answer, path: string): Fault {
   return fault(
     "secret-forbidden",
     `Vault forbids this job to read ${path}`,
-    "Check the mount's name, and the paths that the job's role may read.",
+    "Check the mount's name, and the job's tier: a pull request reads only public/, and deploy/ needs its environment.",
   );
 }
 
@@ -66,9 +69,12 @@ export class VaultStore implements Store {
 
   constructor(
     private readonly session: Session,
-    versions: Record<string, "1" | "2"> = {},
+    private readonly settings: VaultSettings = {},
   ) {
-    this.known = Object.entries(versions).map(([path, kv]) => ({ path: path.replace(/\/$/, ""), kv }));
+    this.known = Object.entries(settings.kv ?? {}).map(([path, kv]) => ({
+      path: path.replace(/\/$/, ""),
+      kv,
+    }));
   }
 
   async read(place: Place): Promise<Fields> {
@@ -87,10 +93,10 @@ export class VaultStore implements Store {
         seconds: Number(answer.body.lease_duration),
         renewable: answer.body.renewable === true,
       });
-    return fieldsIn(answer, mount, path);
+    return fieldsIn(answer, mount, place.version ? `${path} at version ${place.version}` : path);
   }
 
-  /** Most paths are on a KV v2 mount of one segment, so that read starts while Vault is still being asked. */
+  /** The pool's own mount is nearly always KV v2, so a read there starts while Vault is still being asked. */
   async get({ path, version }: Place): Promise<{ answer: Answer; mount?: Mount }> {
     const request = (mount: Mount): Promise<Answer> => {
       if (version && mount.kv !== "2")
@@ -99,13 +105,17 @@ export class VaultStore implements Store {
     };
     const known = this.known.find((mount) => holds(mount, path));
     if (known) return { mount: known, answer: await request(known) };
-    const guess: Mount = { path: path.split("/")[0] ?? "", kv: "2" };
-    const [mount, early] = await Promise.all([this.mountOf(path, guess.path), request(guess)]);
-    return { mount, answer: mount.path === guess.path && mount.kv === "2" ? early : await request(mount) };
+    const guess: Mount = { path: kvMountOf(this.settings), kv: "2" };
+    const [mount, early] = await Promise.all([this.mountOf(path), holds(guess, path) && request(guess)]);
+    return {
+      mount,
+      answer: early && mount.path === guess.path && mount.kv === "2" ? early : await request(mount),
+    };
   }
 
   /** One question serves all paths that start alike, unless its answer is about another mount. */
-  private async mountOf(path: string, start: string): Promise<Mount> {
+  private async mountOf(path: string): Promise<Mount> {
+    const [start = ""] = path.split("/");
     const shared = this.asked.get(start);
     const question = shared ?? this.ask(path);
     this.asked.set(start, question);

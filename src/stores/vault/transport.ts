@@ -61,6 +61,14 @@ export class Transport {
           "Correct the active node's api_addr.",
         );
       }
+      // A standby repeats the path. A gateway's login page does not, and must not be sent the token.
+      if (!next.pathname.endsWith(url.pathname.slice(url.pathname.indexOf("/v1/")))) {
+        throw new Fault(
+          "network",
+          `${url.origin} redirects to a page of ${next.origin} that is not Vault's API`,
+          "A gateway may want a header: see vault.headers.",
+        );
+      }
       if (hops === MAX_HOPS) throw new Fault("network", `${first.url.origin} redirects in a loop`);
       url = next;
     }
