@@ -10,7 +10,8 @@ import { root } from "./tools.mjs";
 const dist = join(root, "hook/dist");
 
 // Packages that load these never call them as jobguard uses them: node-vault gets another transport and no
-// command table, and pino starts no thread. Loading them would cost more than all the rest.
+// command table, and pino starts no thread. Loading them would cost more than all the rest. jobguard's
+// own imports have the `node:` prefix, and are not touched.
 const UNUSED = ["axios", "https", "debug", "mustache", "thread-stream"];
 // yaml asks `process` for a debugging variable at every token, and prints the policy if it is set.
 const externals = {

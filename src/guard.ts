@@ -24,19 +24,17 @@ async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Del
 
   const { rule } = decision.by;
   const { require: required } = rule;
-  const refusal =
-    required &&
-    (await run.timed("checks", async () =>
-      (await import("./pipeline/checks")).passChecks(run, rule, required),
-    ));
-  if (refusal) return refusal;
+  if (required) {
+    const { passChecks } = await import("./pipeline/checks");
+    const refusal = await run.timed("checks", () => passChecks(run, rule, required));
+    if (refusal) return refusal;
+  }
 
   const references = secretsFor(policy, rule, run.job);
-  if (Object.keys(references).length === 0 && !rule.export_token && !rule.export_aws && !rule.run_key)
-    return { secrets: [] };
-  return run.timed("secrets", async () =>
-    (await import("./pipeline/secrets")).gatherSecrets(run, rule, references),
-  );
+  const exported = rule.export_token || rule.export_aws || rule.run_key;
+  if (Object.keys(references).length === 0 && !exported) return { secrets: [] };
+  const { gatherSecrets } = await import("./pipeline/secrets");
+  return run.timed("secrets", () => gatherSecrets(run, rule, references));
 }
 
 async function admit(run: Run, delivery: Delivery): Promise<undefined> {
@@ -45,10 +43,7 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   run.deadline.check();
   run.deadline.pause();
   const handOver = run.platform.stage(delivery);
-  audit(
-    undefined,
-    delivery.secrets.map(({ name }) => name),
-  );
+  audit(delivery);
   handOver();
   run.delivered = delivery;
   await reportAdmission(run);

@@ -116,6 +116,13 @@ test("found by fuzzing: a bare % in a proxy's password, and a name that no patte
   expect(suggestion.toYaml()).toBe("version: 1\nallow:\n  - name: a/b\n    repository: a/b\n");
 });
 
+test("found by fuzzing: a name with a line break, which YAML wrote as a key", () => {
+  const suggestion = new Suggestion();
+  for (const workflow of ["?\n.yml", "a.yml"])
+    suggestion.add({ repository: "a/b", workflow, origin: "internal" }, false);
+  expect(load(suggestion.toYaml()).allow[0].workflow).toEqual(["?*.yml", "a.yml"]);
+});
+
 test("a secret's value", () => {
   const value = fc.oneof(fc.uint8Array(), damaged('{"url":"a://b:c%20defgh@i","k":["\\ud83d long leaf"]}'));
   holds(value, (bytes) =>

@@ -24,7 +24,7 @@ export interface Code {
   scheduledDeletion: string;
 }
 
-export const approvalFolder = (pool: string | undefined): string => `approvals/${pool ?? "default"}`;
+const approvalFolder = (pool: string | undefined): string => `approvals/${pool ?? "default"}`;
 
 /** A code's name starts with its expiry, so that a listing can skip old codes without reading them. */
 export const expiryOf = (name: string): number => Number(name.split("-")[0]) * 1000;

@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import { Deadline, elapsed } from "../deadline";
 import { asFault } from "../fault";
 import { describeJob } from "../job";
+import type { Delivery } from "../platform";
 import type { Notice } from "../report/chat-format";
 import { layOut, refusalByFault, type Detail, type Refusal } from "../report/outcome";
 import { count } from "../text";
@@ -11,13 +12,13 @@ const CHAT_WAIT = 1800;
 const REVOKE_WAIT = 1000;
 
 /** Returns a function that writes the line at once, so that nothing can come between it and the delivery. */
-export async function openAudit(
-  run: Run,
-): Promise<(refusal: Refusal | undefined, secrets?: string[]) => void> {
+export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery) => void> {
   const { audit, folder, mode = "enforce", pool } = run.settings;
   if (!audit) return () => undefined;
   const { writeAudit } = await import("../report/audit");
-  return (refusal, secrets = []) => {
+  return (outcome) => {
+    const refusal = "reason" in outcome ? outcome : undefined;
+    const secrets = "secrets" in outcome ? outcome.secrets.map(({ name }) => name) : [];
     const { job, rule, plan, checks, approval } = run;
     writeAudit(resolve(folder, audit.file), {
       mode,

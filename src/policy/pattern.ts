@@ -82,8 +82,9 @@ export function compilePatterns(patterns: string[], fold: Fold): (...spellings: 
   };
 }
 
-/** Patterns have no escape, so a character with a meaning becomes `*`. */
-export const nearestPattern = (value: string): string => value.replace(/(?:[*{}]|^!|^\s+|\s+$)+/g, "*");
+/** Patterns have no escape, so a character with a meaning to them, or to a log, becomes `*`. */
+export const nearestPattern = (value: string): string =>
+  value.replace(/(?:[*{}\0-\x1f]|##\[|^!|^\s+|\s+$)+/g, "*");
 
 export const exact: Fold = (text) => text;
 export const anyCase: Fold = (text) => text.toLowerCase();

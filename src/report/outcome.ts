@@ -15,7 +15,7 @@ export interface Refusal {
   details: Detail[];
 }
 
-export function showWanted(wanted: string[]): string {
+function showWanted(wanted: string[]): string {
   const excluded = wanted.filter((pattern) => pattern.startsWith("!")).map((pattern) => pattern.slice(1));
   const included = wanted.filter((pattern) => !pattern.startsWith("!")).join(" or ");
   return shorten(excluded.length > 0 ? `${included}, but not ${excluded.join(" or ")}` : included, 300);

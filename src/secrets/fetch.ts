@@ -10,7 +10,7 @@ import type { Secret } from "./secret";
 const ALPHABETS = { base64: /^[A-Za-z\d+/]*={0,2}$/, base64url: /^[\w-]*={0,2}$/, hex: /^(?:[\da-f]{2})*$/i };
 
 /** A string arrives byte for byte, and anything else as JSON. */
-export function bytesOf(value: unknown): Buffer {
+function bytesOf(value: unknown): Buffer {
   if (Buffer.isBuffer(value)) return value;
   return Buffer.from(typeof value === "string" ? value : (stringify(value) ?? ""));
 }

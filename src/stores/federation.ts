@@ -25,6 +25,13 @@ export function endpointUrl(address: string): URL {
   throw new Fault("policy", `${address} is not a URL`);
 }
 
+export const formPost = (url: URL, fields: Record<string, string>): Request => ({
+  url,
+  method: "POST",
+  headers: { "content-type": "application/x-www-form-urlencoded" },
+  body: new URLSearchParams(fields).toString(),
+});
+
 /** The request is made anew for each attempt, since a signature holds the time. */
 export function call(
   { env, deadline }: CloudContext,

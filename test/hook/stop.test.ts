@@ -76,6 +76,15 @@ jobguard is stopping the job. The runner's errors about a shutdown signal and a 
     expect(await host.run({ hook, deaf: true })).toMatchObject({ ran: [], stopped: true, killed: true });
   });
 
+  test("the Worker's SIGINT is enough, and in a cancelled run its line about that", async () => {
+    expectStopped(await host.run({ hook, quiet: true }), "no rule allows it");
+    const workerLog = "[2027-01-04 09:00:00Z INFO Worker] Cancellation/Shutdown message received.\n";
+    expect(await host.run({ hook, deaf: true, steps: [], workerLog })).toMatchObject({
+      stopped: true,
+      killed: false,
+    });
+  });
+
   test("a Worker further up, whose SIGINT goes to another hook, is stopped and not killed", async () => {
     const inner = entry.endsWith(".js") ? `${node(major)} ${hook}` : hook;
     expectStopped(
@@ -164,6 +173,36 @@ describe("the shell wrapper", () => {
     writeFileSync(wait, "");
     expect(await other.done).toMatchObject({ stopped: false, statuses: { long: 0 } });
   });
+
+  test.each([
+    ["goes on to admit", "process.on('SIGTERM', () => process.exit(70));"],
+    ["is stuck", "process.on('SIGTERM', () => {});"],
+  ])("stops the job after a signal, also if the guard %s", async (_, script) => {
+    const { folder } = copyOfHook();
+    writeFileSync(
+      join(folder, "dist/job-started.js"),
+      `${script} setInterval(() => {}, 1000); console.log("ready");`,
+    );
+    const job = host.start({ hook: join(folder, "job-started.sh") });
+    await job.logged(/ready/);
+    process.kill(job.result.hookPid, "SIGALRM");
+    expectStopped(await job.done, "the hook received a signal");
+  });
+
+  test.runIf(process.platform === "linux")(
+    "knows the Worker by its name alone, or by its program alone",
+    () => {
+      const named = join(scratch(), "Runner.Worker");
+      symlinkSync(onPath("bash"), named);
+      const script = `bash --norc -c 'source ${HOOK}/job-started.sh --functions; find_worker; echo $((worker == PPID))'; :`;
+      for (const [program, argv0] of [
+        [named, "other"],
+        ["bash", named],
+      ]) {
+        expect(execFileSync(program, ["--norc", "-c", script], { argv0, encoding: "utf8" })).toBe("1\n");
+      }
+    },
+  );
 
   test("reads ancestors through ps, as it must on macOS", () => {
     const script = `source ${HOOK}/job-started.sh --functions; describe_by_ps $$; echo "$parent $name"`;

@@ -169,6 +169,7 @@ export class Host {
     hook = join(HOOK, "job-started.sh"),
     workerLog,
     deaf,
+    quiet,
     ...facts
   } = {}) {
     const folder = mkdtempSync(join(this.folder, "job-"));
@@ -198,6 +199,7 @@ export class Host {
         steps,
         workerLog,
         deaf,
+        quiet,
         env: variables,
       }),
     );

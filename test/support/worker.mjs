@@ -33,7 +33,7 @@ process.on("SIGTERM", () => {
   // The stop is in force only once the SIGINT is sent: a hook that exits sooner loses the race here.
   setTimeout(() => {
     state.stopping = true;
-    trace("HostContext", "Runner will be shutdown for UserCancelled");
+    if (!job.quiet) trace("HostContext", "Runner will be shutdown for UserCancelled");
     if (!state.cancelled) state.child?.kill("SIGINT");
   }, 15);
 });

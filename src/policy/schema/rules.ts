@@ -60,7 +60,7 @@ const factOf = (field: FieldName): Schema<string> =>
     }),
   );
 
-export const exampleJob = mapping({ ...perField(factOf), triggering_actor: v.optional(scalar) });
+const exampleJob = mapping({ ...perField(factOf), triggering_actor: v.optional(scalar) });
 
 const test = mapping({
   name: v.optional(scalar),

@@ -2,7 +2,7 @@ import { Fault } from "../../fault";
 import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
 import type { CloudContext } from "../clouds";
-import { call, endpointUrl, federatedToken, required } from "../federation";
+import { call, endpointUrl, federatedToken, formPost, required } from "../federation";
 
 export interface Credentials {
   accessKeyId: string;
@@ -55,7 +55,7 @@ export async function assumeRole(context: CloudContext): Promise<Credentials> {
     aws.token_file ?? env.AWS_WEB_IDENTITY_TOKEN_FILE,
     aws.audience ?? "sts.amazonaws.com",
   );
-  const body = new URLSearchParams({
+  const request = formPost(url, {
     Action: "AssumeRoleWithWebIdentity",
     Version: "2011-06-15",
     RoleArn: role,
@@ -64,10 +64,10 @@ export async function assumeRole(context: CloudContext): Promise<Credentials> {
       .slice(0, 64),
     DurationSeconds: String(Math.round((aws.duration ?? 3_600_000) / 1000)),
     WebIdentityToken: token,
-  }).toString();
+  });
   const { status, text } = await call(
     context,
-    () => ({ url, method: "POST", headers: { "content-type": "application/x-www-form-urlencoded" }, body }),
+    () => request,
     (response) =>
       passingStatus(response) || /^(?:Throttling|IDPCommunicationError)/.test(element(response.text, "Code")),
   );

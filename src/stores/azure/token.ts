@@ -2,7 +2,7 @@ import { Fault } from "../../fault";
 import { digText, parseJson } from "../../json";
 import { quoteServer } from "../../net/quote";
 import type { CloudContext } from "../clouds";
-import { call, endpointUrl, federatedToken, required } from "../federation";
+import { call, endpointUrl, federatedToken, formPost, required } from "../federation";
 
 /** Trades the federated token for one that Key Vault takes: the client credentials grant, with an assertion. */
 export async function keyVaultToken(context: CloudContext): Promise<string> {
@@ -20,19 +20,14 @@ export async function keyVaultToken(context: CloudContext): Promise<string> {
     azure.token_file ?? env.AZURE_FEDERATED_TOKEN_FILE,
     azure.audience ?? "api://AzureADTokenExchange",
   );
-  const body = new URLSearchParams({
+  const request = formPost(url, {
     grant_type: "client_credentials",
     client_id,
     client_assertion_type: "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
     client_assertion: assertion,
     scope: azure.scope ?? "https://vault.azure.net/.default",
-  }).toString();
-  const { status, text } = await call(context, () => ({
-    url,
-    method: "POST",
-    headers: { "content-type": "application/x-www-form-urlencoded" },
-    body,
-  }));
+  });
+  const { status, text } = await call(context, () => request);
   const answer = parseJson(text);
   const token = status === 200 && digText(answer, "access_token");
   if (token) return token;
