@@ -1,8 +1,9 @@
 // Builds hook/dist: the launchers, the bundle in a folder named by its content, and `current`, which names it.
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
 import ncc from "@vercel/ncc";
 import { minify } from "terser";
 import { root } from "./tools.mjs";
@@ -12,11 +13,12 @@ const dist = join(root, "hook/dist");
 // Packages that load these never call them as jobguard uses them: node-vault gets another transport and no
 // command table, and pino starts no thread. Loading them would cost more than all the rest. jobguard's
 // own imports have the `node:` prefix, and are not touched.
-const UNUSED = ["axios", "https", "debug", "mustache", "thread-stream"];
+const UNUSED = ["axios", "https", "debug", "mustache", "tv4", "./commands.js", "thread-stream"];
 // yaml asks `process` for a debugging variable at every token, and prints the policy if it is set.
 const externals = {
   ...Object.fromEntries(UNUSED.map((name) => [name, "./unused.js"])),
   process: "./quiet.js",
+  minimatch: "./minimatch.js",
 };
 const STUBS = {
   "unused.js": "module.exports = () => () => {};\n",
@@ -32,7 +34,7 @@ async function bundle(entry, options) {
     esm: false,
     target: "es2022",
   };
-  const { code, assets } = await ncc(join(root, "src", entry), { ...common, ...options });
+  const { code, assets } = await ncc(resolve(root, "src", entry), { ...common, ...options });
   const files = {
     ...Object.fromEntries(Object.entries(assets).map(([name, { source }]) => [name, source])),
     "index.js": code,
@@ -58,6 +60,10 @@ const files = {
   ...(await bundle("main.ts", { externals, license: "LICENSES.txt" })),
   ...STUBS,
 };
+// A file of its own, since a policy of plain names never needs it.
+const minimatch = await bundle(fileURLToPath(import.meta.resolve("minimatch")));
+files["minimatch.js"] = minimatch["index.js"];
+files["LICENSES.txt"] += `\nminimatch\n${readFileSync(join(root, "node_modules/minimatch/LICENSE.md"))}`;
 const hash = createHash("sha256");
 for (const name of Object.keys(files).sort()) hash.update(name).update(files[name]);
 const build = hash.digest("hex").slice(0, 16);

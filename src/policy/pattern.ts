@@ -1,4 +1,4 @@
-import { escape, Minimatch } from "minimatch";
+import type { Minimatch } from "minimatch";
 import { enforce, LIMITS } from "../limits";
 
 // A pair of braces with a comma and no brace inside. Any other brace is itself.
@@ -39,6 +39,10 @@ export function alternatives(pattern: string): string[] {
   return all;
 }
 
+/** Loaded when a wildcard first has to be matched. `decide` is synchronous, so this cannot be an `import()`. */
+// eslint-disable-next-line @typescript-eslint/no-require-imports
+const minimatch = (): typeof import("minimatch") => require("minimatch") as typeof import("minimatch");
+
 // Values are not paths. A mark before each segment keeps minimatch from giving "", "." and ".." a meaning.
 const markValue = (value: string): string => `_${value.replaceAll("/", "/_")}`;
 const markSegment = (segment: string): string =>
@@ -46,7 +50,7 @@ const markSegment = (segment: string): string =>
     ? segment
     : `_${segment
         .split("*")
-        .map((part) => escape(part))
+        .map((part) => minimatch().escape(part))
         .join("*")}`;
 
 const OPTIONS = { nobrace: true, noext: true, nonegate: true, nocomment: true, platform: "linux" } as const;
@@ -62,7 +66,9 @@ function compileGlob(glob: string): Matcher {
   // Most rules are about other repositories, and their prefix says so without compiling anything.
   return (value) =>
     value.startsWith(prefix) &&
-    (compiled ??= new Minimatch(glob.split("/").map(markSegment).join("/"), OPTIONS)).match(markValue(value));
+    (compiled ??= new (minimatch().Minimatch)(glob.split("/").map(markSegment).join("/"), OPTIONS)).match(
+      markValue(value),
+    );
 }
 
 /** Tests the spellings of one value: some spelling must match a pattern, and none a `!pattern`. */

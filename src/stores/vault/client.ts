@@ -32,6 +32,9 @@ interface Outgoing {
   deadline: Deadline;
 }
 
+/** node-vault's check of each request against a schema, which the types here already make. */
+const ANY_REQUEST = Object.assign(() => undefined, { validate: () => true });
+
 export const encodePath = (path: string): string => path.split("/").map(encodeURIComponent).join("/");
 
 export function expectOk(answer: Answer, doing: string, code: FaultCode = "store", hint?: string): Answer {
@@ -63,6 +66,7 @@ export class VaultClient {
     this.api = NodeVault({
       "request-promise": { defaults: () => carry },
       commands: {},
+      tv4: ANY_REQUEST,
       debug: () => undefined,
     });
     // It reads these from the process's environment by itself.
