@@ -8,7 +8,17 @@ if (
   !existsSync(marker) ||
   statSync(marker).mtimeMs < statSync(join(root, "package-lock.json")).mtimeMs - 5000
 ) {
-  run("npm", ["ci", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund"]);
+  // A global install from a git URL runs this with its own settings, under which npm installs no dependencies here.
+  run("npm", [
+    "ci",
+    "--global=false",
+    "--location=project",
+    `--prefix=${root}`,
+    "--include=dev",
+    "--ignore-scripts",
+    "--no-audit",
+    "--no-fund",
+  ]);
 }
 run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test") for (const tool of [bao, moto, () => node(20), () => node(24)]) tool();
