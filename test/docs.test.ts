@@ -110,18 +110,19 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
     }
   });
 
-  test("from a git URL, it guards a job", async () => {
+  test.each([
+    ["--prefix .", "node_modules/.bin", "node_modules"],
+    ['--global --prefix "$PWD"', "bin", "lib/node_modules"],
+  ])("from a git URL with %s, it guards a job", async (flags, bin, modules) => {
     const host = new Host({ allow: [{ repository: "acme/app" }] });
     const project = join(host.folder, "project");
     mkdirSync(project);
-    const install = `npm install --no-audit --no-fund --prefix . git+file://${await repository()}`;
+    const install = `npm install --no-audit --no-fund ${flags} git+file://${await repository()}`;
     await shell(
-      `${install}; node_modules/.bin/jobguard install --runner-dir ${host.runner} --prefix ${host.folder}/opt`,
+      `${install}; ${bin}/jobguard install --runner-dir ${host.runner} --prefix ${host.folder}/opt`,
       { cwd: project, env: { ...withoutNpmRun, JOBGUARD_POLICY: host.policyFile } },
     );
-    expect(readdirSync(join(project, "node_modules")).filter((name) => !name.startsWith("."))).toEqual([
-      "jobguard",
-    ]);
+    expect(readdirSync(join(project, modules)).filter((name) => !name.startsWith("."))).toEqual(["jobguard"]);
     expectAdmitted(await host.run({ env: host.dotEnv() }));
     expectStopped(await host.run({ env: host.dotEnv(), repository: "acme/other" }), "no rule allows it");
   });
