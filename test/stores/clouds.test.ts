@@ -166,6 +166,22 @@ describe("azure", () => {
     });
   });
 
+  test("ensure takes the earliest of the rivals that appear while it waits, and not the latest", async () => {
+    const stored = (value) => JSON.stringify({ value, "value.jobguard": "v1 2999-01-01T00:00:00.000Z" });
+    const old = azure.add("contested", stored("old-value"), { tags: { "jobguard-replaces": "nothing" } });
+    const tags = { "jobguard-replaces": old.id.split("/").at(-1) };
+    const front = await relay(azure.address, ({ url }) => {
+      if (!url.includes("versions") || azure.secrets.contested.length > 1) return;
+      azure.add("contested", stored("earliest"), { tags }).attributes.created--;
+      azure.add("contested", stored("latest"), { tags });
+    });
+    const words = ["ensure", "azure:contested", "--lifetime", "1d", "--", "false"];
+    expect((await jobguard(words, { env: { ...env, AZURE_KEYVAULT_URL: front.address } })).text).toBe(
+      "earliest",
+    );
+    expect(azure.secrets.contested.at(-1).value).toBe(stored("earliest"));
+  });
+
   test("each failure has its message", async () => {
     azure.add("off", "value", { enabled: false });
     expectStopped(await job({ X: { azure: "absent" } }), "does not exist in Key Vault");

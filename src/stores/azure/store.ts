@@ -80,7 +80,9 @@ export class AzureStore implements Store, Editable {
       this.request(path, this.urlOf(path, versionOf(first))),
       this.request(path, this.urlOf(path)),
     ]);
-    if (digText(latest, "tags", REPLACES) !== replaced) return revisionOf(latest, path);
+    // The secret may have been renewed again meanwhile, and that renewal has rivals of its own.
+    const contested = digText(latest, "tags", REPLACES);
+    if (contested !== replaced) return contested ? this.settle(path, contested) : revisionOf(latest, path);
     if (latest.value !== winner.value) await this.write(path, winner.value, replaced);
     return revisionOf(winner, path);
   }
