@@ -28,6 +28,9 @@ export const note = (...texts: string[]): void => writeAll(2, lines(texts));
 export const sayJson = (value: unknown): void =>
   writeAll(1, `${JSON.stringify(value, undefined, 2).replaceAll("##[", "#\\u0023[")}\n`);
 
+export const noteFault = ({ message, hint }: Fault): void =>
+  note(`jobguard: ${message}.`, ...(hint ? [hint] : []));
+
 export const POLICY_FLAG = [
   "--policy <file>",
   `the policy (default: JOBGUARD_POLICY, else ${DEFAULT_POLICY})`,

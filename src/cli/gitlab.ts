@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { asFault } from "../fault";
 import type { Env } from "../files";
 import * as stages from "../gitlab/stages";
-import { note, POLICY_FLAG, type Register } from "./context";
+import { noteFault, POLICY_FLAG, type Register } from "./context";
 
 export const gitlab: Register = (program, context) => {
   const parent = program.command("gitlab").description("the stages of a GitLab runner's custom executor");
@@ -25,8 +25,7 @@ export const gitlab: Register = (program, context) => {
         try {
           if (await work(env, this.args)) context.status = 0;
         } catch (error) {
-          const { message, hint } = asFault(error);
-          note(`jobguard: ${message}.`, ...(hint ? [hint] : []));
+          noteFault(asFault(error));
         }
       });
   stage("config", "tell the runner the job's folders", stages.config);

@@ -5,7 +5,7 @@ import { writeAll } from "../files";
 import { PolicyFault, showProblem } from "../policy/problem";
 import { approve } from "./approve";
 import { check } from "./check";
-import { note, type Context } from "./context";
+import { note, noteFault, type Context } from "./context";
 import { doctor } from "./doctor";
 import { ensure } from "./ensure";
 import { explain } from "./explain";
@@ -53,9 +53,8 @@ export async function runCommand(words: string[], given: Omit<Context, "status">
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : failed;
     if (errorCode(error) === "EPIPE") return failed;
-    const { message, hint } = asFault(error);
-    if (error instanceof PolicyFault) note(...error.problems.map(showProblem), `jobguard: ${message}.`);
-    else note(`jobguard: ${message}.`, ...(hint ? [hint] : []));
+    if (error instanceof PolicyFault) note(...error.problems.map(showProblem), `jobguard: ${error.message}.`);
+    else noteFault(asFault(error));
     return failed;
   }
 }

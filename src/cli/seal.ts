@@ -4,7 +4,7 @@ import type { Env } from "../files";
 import { enforce, LIMITS } from "../limits";
 import * as sealing from "../steps/seal";
 import { decodeText } from "../text";
-import { note, type Register } from "./context";
+import { noteFault, type Register } from "./context";
 import { openTarget, readValue, sourceFlags, targetFlags, type Source, type Target } from "./step-io";
 
 type Options = Source & Target & { openssl?: boolean };
@@ -48,7 +48,7 @@ export const unseal: Register = (program, context) => {
         send(value, value);
       } catch (error) {
         if (!(error instanceof Fault) || error.code !== "secret") throw error;
-        note(`jobguard: ${error.message}.`, ...(error.hint ? [error.hint] : []));
+        noteFault(error);
         context.status = 1;
       }
     },

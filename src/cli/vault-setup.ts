@@ -12,6 +12,7 @@ import { readText, writeAll, type Env } from "../files";
 import { credentialPath } from "../identity/credential";
 import { keyId, parseRunnerKey, publicPem, tidyPem } from "../identity/runner-key";
 import { dig, digList, digText } from "../json";
+import { referencesOf } from "../policy/lint";
 import type { Policy } from "../policy/policy";
 import { fill } from "../secrets/path";
 import { splitKey } from "../secrets/reference";
@@ -194,8 +195,7 @@ async function apply(session: Session, setup: Planned): Promise<string[]> {
 
 function advice({ policy, layout, authMount: mount, trust, changes }: Planned): string[] {
   const { kvMount } = layout;
-  const references = [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
-  const outside = references.filter(
+  const outside = referencesOf(policy).filter(
     ({ store, path }) =>
       store === "vault" && !["repos", "pools"].some((top) => path.startsWith(`${kvMount}/${top}/`)),
   );

@@ -2,6 +2,7 @@ import { extname } from "node:path";
 import { causeOf } from "../fault";
 import type { Env } from "../files";
 import { log } from "./commands";
+import { windowsPowerShell } from "./worker";
 
 export type HookEvent = "STARTED" | "COMPLETED";
 
@@ -13,10 +14,7 @@ export const nextHookVariable = (event: HookEvent): string => `JOBGUARD_NEXT_JOB
 export function runNextHook(event: HookEvent, env: Env): boolean {
   const path = env[nextHookVariable(event)];
   if (!path) return true;
-  const shell =
-    process.platform === "win32"
-      ? `${env.SystemRoot}\\System32\\WindowsPowerShell\\v1.0\\powershell.exe`
-      : "pwsh";
+  const shell = process.platform === "win32" ? windowsPowerShell() : "pwsh";
   const commands: Record<string, string[]> = { ".js": [process.execPath], ".ps1": [shell, "-File"] };
   const [program = "bash", ...flags] = commands[extname(path).toLowerCase()] ?? ["bash", "-e"];
   const { spawnSync } = process.getBuiltinModule("node:child_process");

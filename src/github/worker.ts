@@ -18,6 +18,9 @@ export function runTool(program: string, ...words: string[]): string {
   });
 }
 
+export const windowsPowerShell = (): string =>
+  join(process.env.SystemRoot ?? "C:\\Windows", "System32/WindowsPowerShell/v1.0/powershell.exe");
+
 export const byProc: Lookup = (pid) => {
   // A name can hold spaces and parentheses, so the last one ends it.
   const [, name = "", parent] =
@@ -48,13 +51,10 @@ export function byTable(table: string): Lookup {
 
 function lookupHere(): Lookup {
   if (process.platform !== "win32") return process.platform === "linux" ? byProc : byPs;
-  const shell = join(
-    process.env.SystemRoot ?? "C:\\Windows",
-    "System32/WindowsPowerShell/v1.0/powershell.exe",
-  );
+
   const list =
     "Get-CimInstance Win32_Process | % { '{0} {1} {2} {3}' -f $_.ProcessId, $_.ParentProcessId, $_.CreationDate.Ticks, $_.Name }";
-  return byTable(runTool(shell, "-NoProfile", "-NonInteractive", "-Command", list));
+  return byTable(runTool(windowsPowerShell(), "-NoProfile", "-NonInteractive", "-Command", list));
 }
 
 /** The nearest ancestor named Runner.Worker. Runners share hosts, so a search by name could hit another job. */

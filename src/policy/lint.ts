@@ -74,7 +74,7 @@ function eventSlips(rule: Rule): string[] {
   });
 }
 
-const referencesOf = (policy: Policy): Reference[] =>
+export const referencesOf = (policy: Policy): Reference[] =>
   [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
 
 export function usesVault(policy: Policy): boolean {

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { Fault } from "../fault";
 import { digText, isFields } from "../json";
-import { encodePath, expectOk, type Session } from "../stores/vault/client";
+import { encodePath, expectOk, isAbsent, type Session } from "../stores/vault/client";
 
 const texts = v.nullish(v.array(v.string()), []);
 const flag = v.optional(v.boolean());
@@ -141,7 +141,7 @@ export class Documents {
   ): Promise<v.InferOutput<S>> {
     const path = `${this.root}/${name}`;
     const answer = await this.session("GET", encodePath(path));
-    const absent = answer.reason === "Vault answered 404";
+    const absent = isAbsent(answer);
     if (absent && required) throw new Fault("policy", `${path} does not exist`);
     return parse(schema, absent ? {} : expectOk(answer, `read ${path}`).body.data, path);
   }

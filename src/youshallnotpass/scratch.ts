@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout } from "node:timers/promises";
-import { encodePath, expectOk, type Session } from "../stores/vault/client";
+import { encodePath, expectOk, isAbsent, type Session } from "../stores/vault/client";
 
 const POLL = 500;
 /** KV v1 keeps no record of a deletion. A code counts as deleted once it was seen, and then missed this often in a row. */
@@ -30,8 +30,7 @@ export async function awaitDeletion(
   seconds: number,
 ): Promise<boolean> {
   const isMissing = async (): Promise<boolean> =>
-    (await session("GET", encodePath(path))).reason === "Vault answered 404" &&
-    (await session("GET", encodePath(witness))).ok;
+    isAbsent(await session("GET", encodePath(path))) && (await session("GET", encodePath(witness))).ok;
   const end = Date.now() + seconds * 1000;
   for (let misses = 0; misses > 0 || Date.now() < end; await setTimeout(POLL)) {
     misses = (await isMissing().catch(() => false)) ? misses + 1 : 0;

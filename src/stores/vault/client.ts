@@ -51,6 +51,9 @@ function reasonOf(status: number, body: unknown, confidential: (string | undefin
   return `Vault answered ${status}${text && `: ${text}`}`;
 }
 
+/** Vault's bare 404. Other 404s explain themselves: no such mount, no such namespace, or a proxy's page. */
+export const isAbsent = (answer: Answer): boolean => answer.reason === reasonOf(404, {}, []);
+
 export class VaultClient {
   private readonly transport: Transport;
   private readonly api: NodeVault.client;

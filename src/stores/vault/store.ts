@@ -3,7 +3,7 @@ import { dig, digText, isFields, type Fields } from "../../json";
 import type { VaultSettings } from "../../policy/schema/settings";
 import type { Place } from "../../secrets/reference";
 import { parseExactly, type Store } from "../store";
-import { encodePath, expectOk, type Answer, type Session } from "./client";
+import { encodePath, expectOk, isAbsent, type Answer, type Session } from "./client";
 
 export interface Mount {
   path: string;
@@ -40,9 +40,7 @@ function unreadable(answer: Answer, path: string): Fault {
       ? fault("secret-deleted", `${path} was destroyed`)
       : fault("secret-deleted", `${path} was deleted`, "`vault kv undelete` brings it back.");
   }
-  // Other 404s explain themselves: no such mount, no such namespace, or a proxy's page.
-  if (answer.status === 404 && answer.reason === "Vault answered 404")
-    return fault("secret-missing", `${path} does not exist`);
+  if (isAbsent(answer)) return fault("secret-missing", `${path} does not exist`);
   if (answer.status !== 403) return fault("store", `cannot read ${path}: ${answer.reason}`);
   return fault(
     "secret-forbidden",
