@@ -12,7 +12,11 @@ export class Deadline {
   private paused = false;
   private readonly listeners = new Set<(fault: Fault) => void>();
 
-  constructor(private length: number) {
+  constructor(
+    private length: number,
+    /** Told how long the work may now take. A timer cannot end a thread that is busy, but another process can. */
+    private readonly watchdog: (ms: number) => void = () => undefined,
+  ) {
     this.arm();
   }
 
@@ -57,16 +61,17 @@ export class Deadline {
     return this.race(new Promise((resolve) => setTimeout(resolve, ms)));
   }
 
-  /** Stops the clock. `end` still ends the deadline. */
-  pause(): void {
+  /** Stops the clock for work that has its own limit. `end` still ends the deadline. */
+  pause(atMost: number): void {
     clearTimeout(this.timer);
     this.paused = true;
+    this.watchdog(atMost);
   }
 
   /** Stops the clock for the length of the work. */
-  async without<T>(work: () => Promise<T>): Promise<T> {
+  async without<T>(atMost: number, work: () => Promise<T>): Promise<T> {
     const since = elapsed();
-    this.pause();
+    this.pause(atMost);
     try {
       return await work();
     } finally {
@@ -78,7 +83,9 @@ export class Deadline {
 
   private arm(): void {
     clearTimeout(this.timer);
-    if (!this.fault) this.timer = setTimeout(() => this.expire(), Math.max(0, this.remaining()));
+    const left = Math.max(0, this.remaining());
+    if (!this.fault) this.timer = setTimeout(() => this.expire(), left);
+    this.watchdog(left);
   }
 
   private expire(): void {

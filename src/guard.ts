@@ -6,17 +6,20 @@ import { prepare } from "./pipeline/prepare";
 import { finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
 import { Run } from "./pipeline/run";
 import type { Delivery, Platform } from "./platform";
-import { decide, dependsOn, secretsFor } from "./policy/decide";
+import { decide, dependsOn, rulesFor, secretsFor } from "./policy/decide";
 import { refusalByFault, refusalByPolicy, type Refusal } from "./report/outcome";
+
+/** More than it takes to write the secrets, tell chat and revoke the token. */
+const HAND_OVER_TIME = 5000;
 
 /** Everything that may take time. It hands nothing to the job, so it can be abandoned at any point. */
 async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Delivery> {
   const policy = await run.timed("policy", () => prepare(run, onAuditMode));
 
   // Audit mode records every fact, for the policy that will be written from its log.
+  if (run.auditOnly || rulesFor(policy, run.job).deny.some((rule) => rule.action)) await run.readPlan();
   if (run.auditOnly || dependsOn(policy, run.job, run.platform.costlyFacts))
     await run.timed("facts", () => run.establish(true));
-  if (run.auditOnly) await run.readPlan();
 
   const decision = decide(policy, run.job);
   run.rule = decision.by?.rule;
@@ -39,9 +42,10 @@ async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Del
 
 async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   const audit = await openAudit(run);
+  await run.platform.beforeDelivery?.();
   await setImmediate(); // A signal that came while the thread was busy is handled now.
   run.deadline.check();
-  run.deadline.pause();
+  run.deadline.pause(HAND_OVER_TIME);
   const handOver = run.platform.stage(delivery);
   audit(delivery);
   handOver();

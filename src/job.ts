@@ -1,3 +1,5 @@
+import { shorten } from "./text";
+
 /** A string is known, `null` is known to be absent, and `undefined` could not be established. */
 export type Fact = string | null | undefined;
 
@@ -32,8 +34,20 @@ export interface Job extends Partial<Record<FactName, Fact>> {
   platform?: "github" | "gitlab";
   origin: Origin;
   /** For a fact that could not be established: why not, and what would help. */
-  unknown?: Partial<Record<FactName, string>>;
+  unknown?: Partial<Record<FactName | "action", string>>;
+  /** What a rule's `action` is held against. It comes with the plan, and is recorded there. */
+  fetched?: FetchedAction[];
 }
+
+/** An action that the runner has downloaded. */
+export interface FetchedAction {
+  /** `owner/name@ref`, as it was asked for. */
+  action: string;
+  /** `owner/name@commit`, or the few that it can be. Left out if that is unknown. */
+  resolved?: string[];
+}
+
+export const isCommitId = (text: string): boolean => /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/.test(text);
 
 /** Stands in for a part of a plan that could not be established. */
 export interface Unknown {
@@ -45,6 +59,11 @@ export interface Plan {
   images: (string | Unknown)[];
   actions: (string | Unknown)[];
   script: string | Unknown;
+  /** What those actions use in turn, at any depth. */
+  nested?: (string | Unknown)[];
+  fetched?: FetchedAction[] | Unknown;
+  /** Set if the workflow has a lockfile. */
+  lockfile?: true;
   /** The whole of it as plain data, for the person who is asked to approve. */
   show(): unknown;
 }
@@ -52,6 +71,41 @@ export interface Plan {
 export function unknownPlan(why: string): Plan {
   const unknown = { unknown: why };
   return { images: [unknown], actions: [unknown], script: unknown, show: () => unknown };
+}
+
+/** The job with what its plan says of the fetched actions. */
+export function withFetched(job: Job, fetched: Plan["fetched"]): Job {
+  if (fetched === undefined) return job;
+  return "unknown" in fetched
+    ? { ...job, unknown: { ...job.unknown, action: fetched.unknown } }
+    : { ...job, fetched };
+}
+
+const ID = /^\d+$/;
+const LOGIN = /^\S+$/;
+const SHAPES: Partial<Record<FactName, RegExp>> = {
+  ref: /^refs\/[^/]+\/./s,
+  ref_protected: /^(?:true|false)$/i,
+  job_workflow: /^[^/]+\/[^/]+\/.+@(?:refs\/[^/]+\/.+|[0-9a-f]{40}|[0-9a-f]{64})$/s,
+  repository_id: ID,
+  repository_owner_id: ID,
+  actor_id: ID,
+  run_id: ID,
+  run_attempt: ID,
+  actor: LOGIN,
+  triggering_actor: LOGIN,
+};
+
+/** A ref such as `main` would match no rule, and so slip past a `deny` rule. A malformed fact is unknown. */
+export function withoutMalformed(job: Job): Job {
+  let checked = job;
+  for (const [name, shape] of Object.entries(SHAPES)) {
+    const fact = job[name as FactName];
+    if (typeof fact !== "string" || shape.test(fact)) continue;
+    const why = `the platform gave "${shorten(fact, 100)}", which is malformed`;
+    checked = { ...checked, [name]: undefined, unknown: { ...checked.unknown, [name]: why } };
+  }
+  return checked;
 }
 
 /** The owner is everything before the last `/`: GitLab's groups nest. */

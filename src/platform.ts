@@ -30,6 +30,8 @@ export interface Platform {
   /** Whether the platform adds masks of its own for a value's JSON and URI escapes. */
   readonly derivesMasks: boolean;
   mask(masks: string[]): void;
+  /** Finds out whatever `stage` needs to know, since that may not wait. */
+  beforeDelivery?(): Promise<void>;
   /** Does the part of a delivery that can be taken back, and returns the step that hands it to the job. */
   stage(delivery: Delivery): () => void;
   /** Takes back whatever `stage` or its step left. */

@@ -6,7 +6,8 @@ import { expect, test } from "vitest";
 import { root } from "../scripts/tools.mjs";
 import { RunnerEnv } from "../src/admin/runner-env";
 import { Fault } from "../src/fault";
-import { environmentIn, jobWorkflowIn, parseMessage } from "../src/github/message";
+import { parseMessage } from "../src/github/message";
+import { environmentIn, jobWorkflowIn } from "../src/github/message-facts";
 import { planOf } from "../src/github/plan";
 import { planOf as gitlabPlanOf } from "../src/gitlab/plan";
 import { jobOf } from "../src/gitlab/response";
@@ -17,7 +18,8 @@ import { lint } from "../src/policy/lint";
 import { Suggestion } from "../src/policy/suggest";
 import { maskForms } from "../src/secrets/masks";
 import { fill } from "../src/secrets/path";
-import { RUNS, workerLog } from "./support";
+import { jobIn, RUNS, workerLog } from "./support";
+import { finderFor } from "./support/worker-masker.mjs";
 import { jobResponse } from "./support/gitlab.mjs";
 import { load } from "./support/policy";
 
@@ -84,7 +86,11 @@ test.each(["deployment", "organisation"])("the policy %s", (name) => {
 
 test("the job message", () => {
   holds(fc.nat(), fc.oneof(junk, fc.jsonValue({ maxDepth: 2 })), (choice, value) => {
-    const message = parseMessage(workerLog("deploy.log", (fields) => replaceInside(fields, choice, value)));
+    const message = parseMessage(
+      workerLog("deploy.log", (fields) => replaceInside(fields, choice, value), {
+        find: finderFor(jobIn("deploy.log")),
+      }),
+    );
     return "unknown" in message || [planOf(message), environmentIn(message), jobWorkflowIn(message, {})];
   });
 });

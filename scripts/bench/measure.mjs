@@ -16,6 +16,7 @@ import {
   sleep,
 } from "../../test/support/host.mjs";
 import { closeServers, forward, serve } from "../../test/support/servers.mjs";
+import { workerLog } from "../../test/support/worker-log.mjs";
 import { minimalVault, onlyParse, REPORT_MEMORY } from "./baselines.mjs";
 
 const [runner, rounds] = [process.argv[2], Number(process.env.ROUNDS ?? 41)];
@@ -249,7 +250,7 @@ try {
   console.log(
     `Node ${process.versions.node}, ${cpus().length} x ${cpus()[0].model}, medians of ${rounds} interleaved runs`,
   );
-  writeSync(openSync(join(runner, "_diag/Worker_1-utc.log"), "a"), fixture("worker-logs/plain.log"));
+  writeSync(openSync(join(runner, "_diag/Worker_1-utc.log"), "a"), workerLog());
   const [hook, cold] = [await install(), await install()];
   await exec("find", [cold(work).prefix, "-name", "*.code", "-delete"]);
   await startUp(hook, cold);

@@ -51,6 +51,13 @@ export function pathMistake(path: string): string | undefined {
     : undefined;
 }
 
+/** The runner calls a `.js` hook with the path of its own Node, and does not put that in quotes. */
+export function runnerFolderMistake(runnerFolder: string, hook: string): string | undefined {
+  return hook.endsWith(".js") && /\s/.test(runnerFolder)
+    ? `the runner's folder ${runnerFolder} has white space, so the runner cannot start a .js hook`
+    : undefined;
+}
+
 function starterPolicy(auditFile: string, gitlab: boolean): string {
   return `version: 1
 
@@ -149,6 +156,10 @@ export function planInstall(
     throw new Fault("usage", `the policy's path ${policy} cannot stand in an environment file`);
   const hook = join(host.prefix, "hook");
   const target = under(host.root, hook);
+  const unstartable =
+    host.runnerDir && envFile && runnerFolderMistake(dirname(envFile), hookPath(hook, "STARTED"));
+  if (unstartable)
+    throw new Fault("usage", unstartable, "Move the runner to a folder such as C:\\actions-runner.");
   if (host.runnerDir && envFile && isInside(dirname(envFile), target)) {
     throw new Fault(
       "usage",

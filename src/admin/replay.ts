@@ -32,6 +32,7 @@ function recorded({ code, rule, approval }: AuditLine): Result | undefined {
 function afterChecks({ require: required }: Rule, entry: AuditLine): Result {
   if (!required) return "allow";
   if (!entry.plan && (required.image ?? required.script ?? required.actions)) return "unknown";
+  if (required.actions?.nested && !entry.plan?.nested) return "unknown";
   const results = runChecks(
     required,
     { ...unknownPlan("not recorded"), ...entry.plan },
@@ -82,7 +83,8 @@ export class Replay {
     if (this.byRepository.size < MOST_KEPT) this.byRepository.set(key, rules);
     if (rules.deny.length + rules.allow.length === 0) return undefined;
     // The hook gives a reason for each fact that it looked for in vain. One with no reason was never read.
-    const unread = COSTLY.filter((fact) => job[fact] === undefined && !job.unknown?.[fact]);
+    const unread: string[] = COSTLY.filter((fact) => job[fact] === undefined && !job.unknown?.[fact]);
+    if (job.platform !== "gitlab" && !job.fetched && !job.unknown?.action) unread.push("action");
     return dependsOn(rules, job, unread) ? "unknown" : decidingRule(rules, job);
   }
 }

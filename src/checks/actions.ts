@@ -1,21 +1,31 @@
-import type { Plan } from "../job";
+import { isCommitId, type Plan, type Unknown } from "../job";
 import { anyRepositoryCase, compilePatterns } from "../policy/pattern";
+import type { ActionsCheck } from "../policy/schema/checks";
 
-/** An action is `owner/repo[/path]@ref`, `./path` or `docker://image`. A pattern with no `@` takes any ref. */
-export function checkActions(allow: string[], pinned: boolean, actions: Plan["actions"]): string[] {
+/** `./path` is in the workspace, and `$/path` in the commit of the file that names it. Neither has a ref. */
+const isLocal = (action: string): boolean => /^[.$]\//.test(action);
+/** `..` would lead out of the folder that a pattern names. */
+const climbsOut = (action: string): boolean => /(?:^|[/\\])\.\.(?:[/\\@]|$)/.test(action);
+const isPinned = (action: string, ref: string): boolean =>
+  action.startsWith("docker://") ? /^sha256:[0-9a-f]{64}$/.test(ref) : isCommitId(ref);
+
+// The script hash does not cover a lockfile, so an edit there could change the code under an approved hash.
+const LOCKFILE = "The workflow's lockfile does not count: write the commit in uses:";
+
+/** An action is `owner/repo[/path]@ref`, a local one or `docker://image`. A pattern with no `@` takes any ref. */
+export function checkActions({ allow, pinned, nested }: ActionsCheck, plan: Plan): string[] {
   const listed = compilePatterns(allow, anyRepositoryCase);
-  return actions.flatMap((action) => {
-    if (typeof action !== "string") return `an action is unknown: ${action.unknown}`;
-    // `..` would lead out of the folder that a pattern names.
-    if (/(?:^|[/\\])\.\.(?:[/\\@]|$)/.test(action)) return `${action} has .. in its path`;
-    const local = action.startsWith("./");
-    const [name = "", ...ref] = local ? [action] : action.split("@");
-    if (ref.length > 1 || !listed(action, name)) return `${action} is not on the list`;
-    const commit = action.startsWith("docker://")
-      ? /^sha256:[0-9a-f]{64}$/
-      : /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/;
-    return pinned && !local && !commit.test(ref.join("@"))
-      ? `${action} is not pinned by a full commit id or digest`
-      : [];
-  });
+  const findingOf = (action: string | Unknown, where: string): string | [] => {
+    if (typeof action !== "string") return `an action${where} is unknown: ${action.unknown}`;
+    if (climbsOut(action)) return `${action}${where} has .. in its path`;
+    const [name = "", ref = "", ...more] = isLocal(action) ? [action] : action.split("@");
+    if (more.length > 0 || !listed(action, name)) return `${action}${where} is not on the list`;
+    if (!pinned || isLocal(action) || isPinned(action, ref)) return [];
+    return `${action}${where} is not pinned by a full commit id or digest${plan.lockfile ? `. ${LOCKFILE}` : ""}`;
+  };
+  const inner = nested ? (plan.nested ?? [{ unknown: "it was not recorded" }]) : [];
+  return [
+    ...plan.actions.flatMap((action) => findingOf(action, "")),
+    ...inner.flatMap((action) => findingOf(action, ", inside another action,")),
+  ];
 }

@@ -20,8 +20,7 @@ export function runChecks(
   };
   if (image) add("image", checkImages(image.digests, plan.images), image.otherwise);
   if (script) add("script", checkScript(script.hashes, plan.script), script.otherwise);
-  if (actions)
-    add("actions", checkActions(actions.allow, actions.pinned === true, plan.actions), actions.otherwise);
+  if (actions) add("actions", checkActions(actions, plan), actions.otherwise);
   if (window) {
     add(
       "window",

@@ -49,7 +49,7 @@ async function list(session: Session, mount: string, json: boolean): Promise<voi
   const open = codes.flatMap(({ code, about }) => (about ? [{ ...about, code }] : []));
   if (json) return sayJson({ waiting: open });
   if (open.length === 0) say("No job waits for you.");
-  for (const about of open) show(about.code, about, ["job", "run", "why", "expires"]);
+  for (const about of open) show(about.code, about, ["job", "run", "why", "hidden", "expires"]);
 }
 
 export const approve: Register = (program, context) => {
@@ -94,7 +94,8 @@ export const approve: Register = (program, context) => {
             : "approved";
       context.status = about ? 0 : 1;
       if (options.json) return sayJson({ ...about, code, state });
-      if (about) show(code, about, ["job", "run", "rule", "why", "images", "script", "steps"]);
+      if (about)
+        show(code, about, ["job", "run", "rule", "why", "hidden", "images", "fetched", "script", "steps"]);
       say(
         about
           ? `The job is ${state}.`

@@ -41,7 +41,7 @@ export async function pickLine(path: string, line: string | undefined): Promise<
   return picked;
 }
 
-const factFlag = (name: FactName): Option =>
+const factFlag = (name: FactName | FieldName): Option =>
   new Option(`--${name.replaceAll("_", "-")} <value>`).helpGroup("The job's facts:").argParser((value) => {
     const mistake = name in FIELDS && FIELDS[name as FieldName].mistake?.(value);
     if (mistake) throw new InvalidArgumentError(`It ${mistake}.`);
@@ -133,7 +133,7 @@ function report(policy: Policy, job: Job, entry: AuditLine | undefined, now: Dat
 }
 
 export const explain: Register = (program, context) => {
-  const flags = FACTS.filter((name) => name !== "workflow_ref").map(
+  const flags = [...FACTS.filter((name) => name !== "workflow_ref"), "action" as const].map(
     (name) => [name, factFlag(name)] as const,
   );
   const command = program
@@ -158,7 +158,9 @@ export const explain: Register = (program, context) => {
     const { policy, unread } = await loadPolicy(policyPath(context.env, options.policy), options.include);
     note(...unread.map((text) => `warning: ${text}`));
     const entry = log ? await pickLine(log, options.line) : undefined;
-    const job = entry ? { ...entry.job, ...Object.fromEntries(given) } : exampleOf(Object.fromEntries(given));
+    const { action, ...facts } = Object.fromEntries(given);
+    const example = exampleOf({ ...facts, action });
+    const job = entry ? { ...entry.job, ...facts, ...(action && { fetched: example.fetched }) } : example;
     const now = new Date(options.at ?? entry?.time ?? Date.now());
     if (Number.isNaN(now.getTime()))
       throw new Fault("usage", "the time is not one such as 2027-01-04T09:00Z");

@@ -1,6 +1,7 @@
 import type { Unknown } from "../job";
 import { isFields } from "../json";
-import { hidden, MASK } from "./message";
+import type { Message } from "./message";
+import { readToken, resolveToken } from "./tokens";
 
 // The flags of `docker create` that take no value.
 const SWITCH =
@@ -24,21 +25,16 @@ function onlyFlags(options: string): boolean {
 }
 
 const UNRESOLVED: Unknown = {
-  unknown: "it comes from an expression that cannot be resolved before the job starts",
+  unknown:
+    "it comes from an expression that cannot be resolved before the job starts, or whose value is masked",
 };
 
 /** The image of a resolved `container:` or service. An empty one starts nothing. */
 export function imagesOf(container: unknown): (string | Unknown)[] {
   if (container === null || container === "") return [];
-  if (typeof container === "string")
-    return [container.includes(MASK) ? hidden("it") : container.replace(/^docker:\/\//, "")];
+  if (typeof container === "string") return [container.replace(/^docker:\/\//, "")];
   if (!isFields(container)) return [UNRESOLVED];
   const entries = new Map(Object.entries(container).map(([key, value]) => [key.toLowerCase(), value]));
-  const passed = ["options", "ports", "volumes"]
-    .filter((key) => entries.has(key))
-    .map((key) => entries.get(key));
-  if (JSON.stringify([[...entries.keys()], passed]).includes(MASK))
-    return [hidden("its container's settings")];
   const options = entries.has("options") ? entries.get("options") : "";
   const words = ["ports", "volumes"].flatMap((key) => (entries.has(key) ? entries.get(key) : []));
   const plain = words.every(
@@ -53,3 +49,27 @@ export function imagesOf(container: unknown): (string | Unknown)[] {
   }
   return isFields(entries.get("image")) ? [UNRESOLVED] : imagesOf(entries.get("image"));
 }
+
+/** A service's name goes on Docker's command line too, where a second word would be taken for the image. */
+const SERVICE_NAME = /^[\w.-]+$/;
+
+/** The image of the job's own container. There is none for a job that runs on the host. */
+export function containerImages(message: Message): (string | Unknown)[] {
+  const container = message.read("jobContainer");
+  return "unknown" in container ? [container] : imagesOf(resolveToken(readToken(container.value), message));
+}
+
+function serviceImages(message: Message): (string | Unknown)[] {
+  const reading = message.read("jobServiceContainers");
+  if ("unknown" in reading) return [reading];
+  const services = resolveToken(readToken(reading.value), message);
+  if (!isFields(services)) return imagesOf(services);
+  return Object.entries(services).flatMap(([name, service]) =>
+    SERVICE_NAME.test(name) ? imagesOf(service) : UNRESOLVED,
+  );
+}
+
+export const jobImages = (message: Message): (string | Unknown)[] => [
+  ...containerImages(message),
+  ...serviceImages(message),
+];

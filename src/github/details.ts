@@ -1,11 +1,13 @@
 import { Deadline } from "../deadline";
 import type { Env } from "../files";
 import { unverifiedClaims } from "../identity/jwt";
-import { unknownPlan, type Fact, type Job, type Plan, type Unknown } from "../job";
+import { unknownPlan, withoutMalformed, type Fact, type Job, type Plan, type Unknown } from "../job";
 import { digText } from "../json";
-import { environmentIn, jobWorkflowIn, parseMessage, type Message } from "./message";
+import { containerImages } from "./container";
+import { downloadsOf } from "./downloads";
+import { parseMessage, type Message } from "./message";
+import { environmentIn, jobWorkflowIn } from "./message-facts";
 import { planOf } from "./plan";
-import { findWorker } from "./worker";
 import { CANCELLED, WorkerLog } from "./worker-log";
 
 const TOKEN_WAIT = 5000;
@@ -17,7 +19,7 @@ const isSettled = (fact: Fact | Unknown): fact is string | null => fact === null
 
 /** The facts that the runner gives no hook: they are in the Worker's log, and two of them in the OIDC token. */
 export class JobDetails {
-  private readonly log = WorkerLog.of(findWorker());
+  private readonly log = WorkerLog.ofAncestor();
   private parsed?: Message | Unknown;
 
   constructor(private readonly env: Env) {}
@@ -36,12 +38,19 @@ export class JobDetails {
         if (fact !== undefined) unknown[name] = isSettled(fact) ? undefined : `${fact.unknown}. ${HELP}`;
       }
     }
-    return Object.values(unknown).some(Boolean) ? known : { ...known, unknown: undefined };
+    return withoutMalformed(Object.values(unknown).some(Boolean) ? known : { ...known, unknown: undefined });
   }
 
   plan(): Plan {
     const message = this.message();
-    return "unknown" in message ? unknownPlan(message.unknown) : planOf(message);
+    const plan = "unknown" in message ? unknownPlan(message.unknown) : planOf(message);
+    return { ...plan, ...downloadsOf(plan.actions, "unknown" in message ? undefined : message, this.env) };
+  }
+
+  /** For a job whose message has a `jobContainer`. That can be an expression which gives no image. */
+  mayHaveContainer(): boolean {
+    const message = this.message();
+    return "unknown" in message || containerImages(message).length > 0;
   }
 
   cancelled(): boolean {

@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { isAbsolute } from "node:path";
 import { Fault } from "../fault";
 import { readText, type Env } from "../files";
-import type { Job } from "../job";
+import { withoutMalformed, type Job } from "../job";
 import { parseJson } from "../json";
 import { enforce, LIMITS } from "../limits";
 import { needsPayload, originOf } from "./origin";
@@ -35,14 +35,14 @@ export function readJob(env: Env): Job {
     );
   }
   const workflow = parseWorkflowRef(workflowRef ?? "");
-  const origin = originOf(event, actor, readPayload(fact("EVENT_PATH"), event));
+  const origin = originOf(event, actor, readPayload(fact("EVENT_PATH"), event), fact("REF"));
   const unknown: Job["unknown"] = {};
   if (!workflow)
     unknown.workflow = "GITHUB_WORKFLOW_REF is missing or has an unknown form. Update the runner.";
   if (origin === "unknown")
     unknown.origin =
       "the event's payload is unreadable, or does not say whose code this is. A rule can allow origin: unknown.";
-  return {
+  return withoutMalformed({
     platform: "github",
     repository,
     repository_id: fact("REPOSITORY_ID"),
@@ -62,5 +62,5 @@ export function readJob(env: Env): Job {
     run_id: fact("RUN_ID"),
     run_attempt: fact("RUN_ATTEMPT"),
     ...(Object.keys(unknown).length > 0 && { unknown }),
-  };
+  });
 }

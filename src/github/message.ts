@@ -1,23 +1,44 @@
-import type { Fact, Job, Unknown } from "../job";
-import { dig, digList, digText, isFields, parseJson, type Fields } from "../json";
+import type { Unknown } from "../job";
+import { dig, digList, isFields, type Fields } from "../json";
+import { splitLog } from "./log-entries";
+import { MASK, Part } from "./logged-json";
+import { maskedIn } from "./mask-cause";
 
-// The Worker replaces the job's secrets with *** anywhere in this text, and the job's author chooses those
-// secrets. So nothing is repaired, and what a mask touches is unknown, never absent.
+/** The order in which the Worker writes the message's keys. It leaves out those that the job does not have. */
+const KEY_ORDER = [
+  ...["environmentVariables", "defaults", "fileTable", "mask", "steps", "variables", "dependencies"],
+  ...["messageType", "plan", "timeline", "jobId", "jobDisplayName", "jobName"],
+  ...["jobContainer", "jobServiceContainers", "jobOutputs", "requestId", "lockedUntil", "resources"],
+  ...["contextData", "workspace", "actionsEnvironment", "snapshot", "billingOwnerId", "enableDebugger"],
+];
 
-export interface Message {
-  fields: Fields;
+/**
+ * A line that only this part has, of those from it to the message's end. Seen after a mask, it shows that the
+ * mask ended inside the part, and so took no later key with it.
+ */
+const OWN_LINES: Record<string, string> = {
+  contextData: "\n      ]", // The end of a context's entries.
+  actionsEnvironment: "\n    }", // The end of its URL.
+};
+
+/** How a refusal calls a part. */
+const PLACES: Record<string, string> = {
+  environmentVariables: "the job's env",
+  defaults: "the job's defaults",
+  jobDisplayName: "the job's name",
+  jobContainer: "the job's container",
+  jobServiceContainers: "the job's services",
+  jobOutputs: "the job's outputs",
+  contextData: "the job's contexts",
+  actionsEnvironment: "the job's environment",
+};
+
+const maskedPart = ({ key = "", text }: Part): Unknown => maskedIn(PLACES[key] ?? "the structure", text);
+
+function mayHideLaterKey(part: Part): boolean {
+  const ownLine = OWN_LINES[part.key ?? ""];
+  return part.masked && !(ownLine && part.text.includes(ownLine, part.text.lastIndexOf(MASK)));
 }
-
-export const MASK = "***";
-export const hidden = (what: string): Unknown => ({
-  unknown: `one of the job's secrets masks ${what} in the job message`,
-});
-
-const START = /^\[[^\]\n]+ Worker\] Job message:\r?\n/m;
-const hasMaskedKey = (value: unknown): boolean =>
-  typeof value === "object" &&
-  value !== null &&
-  Object.entries(value).some(([key, item]) => key.includes(MASK) || hasMaskedKey(item));
 
 /** A context value (`t`, `a`, `d`) as plain data. */
 export function contextValue(value: unknown): unknown {
@@ -29,69 +50,91 @@ export function contextValue(value: unknown): unknown {
   );
 }
 
-/** One entry of a context, without converting the rest: `github` holds the whole event. */
-function contextText({ fields }: Message, context: string, key: string): string | undefined {
-  return digText(
-    digList(fields, "contextData", context, "d").find((pair) => dig(pair, "k") === key),
-    "v",
-  );
+/** A true value, which is `null` for what the job does not have. */
+export type Reading = { value: unknown } | Unknown;
+
+/** The job message in the Worker's log. What a mask can have touched is unknown, and never absent. */
+export class Message {
+  private readonly root: Part;
+
+  constructor(
+    text: string,
+    /** The log's entries after the message. */
+    readonly later: string,
+  ) {
+    this.root = new Part(text);
+  }
+
+  /** A key at this depth is the message's own, whatever masks come before it. */
+  part(key: string): Part | undefined {
+    return this.root.child(key);
+  }
+
+  read(key: string): Reading {
+    const part = this.part(key);
+    if (!part) return this.doubtAbout(key) ?? { value: null };
+    const value = part.value();
+    return value === undefined ? maskedPart(part) : { value };
+  }
+
+  /** No part after `contextData` has a key with a context's name, so these too are found after any mask. */
+  context(name: string): Part | undefined {
+    return this.part("contextData")?.child(name);
+  }
+
+  readContext(name: string): Reading {
+    const [all, context] = [this.part("contextData"), this.context(name)];
+    const value = context?.value();
+    if (value !== undefined) return { value: contextValue(value) };
+    return !all || all.masked ? maskedIn(`the ${name} context`, (context ?? all)?.text) : { value: null };
+  }
+
+  /** The entries of a context that come before its first mask. Later ones could be another context's. */
+  contextEntries(name: string): Fields {
+    const pairs = this.context(name)?.beforeMask().child("d")?.children() ?? [];
+    return contextValue({ t: 2, d: pairs.map((pair) => pair.value()).filter(isFields) }) as Fields;
+  }
+
+  /** Why a key that is not to be seen might be there after all. */
+  private doubtAbout(key: string): Unknown | undefined {
+    const parts = this.root.children();
+    const keyless = parts.find((part) => part.key === undefined);
+    if (keyless) return maskedPart(keyless);
+    // A mask that took the key starts in the last part before it. A key of a newer runner goes with that part.
+    let before = [new Part(this.root.text.split('\n  "', 1)[0] ?? "")];
+    let [rank, nearest] = [-1, -1];
+    for (const part of parts) {
+      if (KEY_ORDER.includes(part.key ?? "")) rank = KEY_ORDER.indexOf(part.key ?? "");
+      if (rank > KEY_ORDER.indexOf(key) || rank < nearest) continue;
+      before = rank > nearest ? [part] : [...before, part];
+      nearest = rank;
+    }
+    const culprit = before.find(mayHideLaterKey);
+    return culprit && maskedPart(culprit);
+  }
+}
+
+/** One of the short entries of the `github` context, which also holds the whole event. */
+function runFact(message: Message, key: string): unknown {
+  const pairs = message.context("github")?.child("d")?.children() ?? [];
+  return pairs
+    .find((pair) => pair.child("k")?.value() === key)
+    ?.child("v")
+    ?.value();
 }
 
 /** With `run`, the message must be that run's. */
 export function parseMessage(log: string, run?: { id?: string; attempt?: string }): Message | Unknown {
-  const start = START.exec(log);
-  if (!start || !/^\[[^\]\n]+ Worker\] Version: /m.test(log.slice(0, start.index))) {
+  const { message: text, later = "" } = splitLog(log) ?? {};
+  if (text === undefined)
     return { unknown: "the Worker's log is unreadable, or does not start with a job message" };
-  }
-  const rest = log.slice(start.index + start[0].length);
-  const text = rest.slice(0, /^\[/m.exec(rest)?.index);
-  const fields = parseJson(text);
-  if (!isFields(fields) || (text.includes(MASK) && hasMaskedKey(fields))) {
-    return text.includes(MASK) ? hidden("the structure") : { unknown: "the job message is not whole" };
-  }
-  // A secret of several lines can start inside one string and end inside a later one, and swallow the keys
-  // between. The containers come right after `jobName`, so such a span takes that with it.
-  if (
-    Object.entries(fields).some(
-      ([key, value]) =>
-        typeof value === "string" && value.includes(MASK) && (key === "jobName" || !fields.jobName),
-    )
-  ) {
-    return hidden("the structure");
-  }
-  const message = { fields };
+  const lastLine = text.slice(text.lastIndexOf("\n") + 1);
+  if (lastLine !== "}" && !lastLine.includes(MASK)) return { unknown: "the job message is not whole" };
+  const message = new Message(text, later);
   if (!run) return message;
-  const [id, attempt] = [
-    contextText(message, "github", "run_id"),
-    contextText(message, "github", "run_attempt"),
-  ];
+  const [id, attempt] = [runFact(message, "run_id"), runFact(message, "run_attempt")];
   if (id && id === run.id && attempt === run.attempt) return message;
-  return `${id}${attempt}`.includes(MASK)
-    ? hidden("the run's id")
-    : { unknown: "the job message is not this run's" };
-}
-
-export function environmentIn({ fields }: Message): Fact | Unknown {
-  if ((fields.actionsEnvironment ?? null) === null) return null;
-  const name = digText(fields, "actionsEnvironment", "name");
-  if (!name) return { unknown: "the job message has an environment with no name" };
-  return name.includes(MASK) ? hidden("the environment's name") : name;
-}
-
-export function jobWorkflowIn(message: Message, job: Job): Fact | Unknown {
-  const variable = (part: string): string | undefined =>
-    digText(message.fields, "variables", `system.workflowFile${part}`, "value");
-  const fromVariables = (): string | undefined => {
-    const [path, ref] = [variable("FullPath"), variable("Ref") ?? variable("Sha")];
-    if (!path) return ref ? undefined : (job.workflow_ref ?? undefined);
-    return ref && `${path.startsWith(".github/") ? `${job.repository}/` : ""}${path}@${ref}`;
-  };
-  const stated = contextText(message, "job", "workflow_ref");
-  // A masked key in the context may be the very one that names a called workflow.
-  const doubtful = digList(message.fields, "contextData", "job", "d").some((pair) =>
-    digText(pair, "k")?.includes(MASK),
-  );
-  const found = stated ?? (doubtful && !variable("FullPath") ? MASK : fromVariables());
-  if (!found) return { unknown: "the job message does not say which file defines the job" };
-  return found.includes(MASK) ? hidden("the workflow's name") : found;
+  if (id !== undefined && attempt !== undefined) return { unknown: "the job message is not this run's" };
+  // With no & after it, GitHub's pattern for 'x-ghcr-signature=' takes the rest of the message.
+  return lastLine === "}" ? maskedIn("the run's id") : maskedIn("the whole job", `${MASK}&`);
 }

@@ -1,9 +1,10 @@
 import { scriptHash } from "../checks/script-hash";
-import { unknownPlan, type Plan, type Unknown } from "../job";
-import { dig, digText, isFields, type Fields } from "../json";
-import { imagesOf } from "./container";
-import { contextValue, hidden, MASK, type Message } from "./message";
-import { readToken, resolveToken, showToken, type Token } from "./tokens";
+import type { Plan, Unknown } from "../job";
+import type { Fields } from "../json";
+import { imagesOf, jobImages } from "./container";
+import type { Message, Reading } from "./message";
+import { readSteps, type Step } from "./steps";
+import { readToken, showToken, type Token } from "./tokens";
 
 // What differs between runs of one job, or only labels a step. Any other key counts, a future one too.
 const NOT_EXECUTED = ["id", "name", "displayName", "displayNameToken"];
@@ -16,6 +17,15 @@ const JOB_PARTS = [
   "snapshot",
 ];
 
+/** All that the hash covers besides the steps. */
+interface Setting {
+  parts: [key: string, reading: Reading][];
+  matrix: Reading;
+}
+
+const valueOf = (reading: Reading): unknown => ("value" in reading ? reading.value : undefined);
+const isEmpty = (value: unknown): boolean => value === null || (Array.isArray(value) && value.length === 0);
+
 function describeStep(step: Fields): Fields {
   const parts = Object.entries(step).filter(([key, value]) => !NOT_EXECUTED.includes(key) && value !== null);
   return Object.fromEntries(
@@ -23,71 +33,62 @@ function describeStep(step: Fields): Fields {
   );
 }
 
-function hashOf({ fields }: Message, steps: Fields[]): string | Unknown {
-  const present = JOB_PARTS.filter(
-    (key) => (fields[key] ?? null) !== null && JSON.stringify(fields[key]) !== "[]",
-  );
-  const description = {
-    ...Object.fromEntries(present.map((key) => [key, readToken(fields[key])])),
-    steps: steps.map(describeStep),
-    matrix: contextValue(dig(fields, "contextData", "matrix")) ?? null,
-  };
-  return JSON.stringify(description).includes(MASK)
-    ? hidden("a part of it")
-    : scriptHash("github", description);
+function hashOf({ parts, matrix }: Setting, steps: Step[]): string | Unknown {
+  const all = [...steps.map(({ content }) => content), ...parts.map(([, reading]) => reading), matrix];
+  const hidden = all.find((each): each is Unknown => "unknown" in each);
+  if (hidden) return { unknown: hidden.unknown };
+  const present = parts.filter(([, reading]) => !isEmpty(valueOf(reading)));
+  return scriptHash("github", {
+    ...Object.fromEntries(present.map(([key, reading]) => [key, readToken(valueOf(reading))])),
+    steps: steps.flatMap(({ content }) => ("fields" in content ? [describeStep(content.fields)] : [])),
+    matrix: valueOf(matrix),
+  });
 }
 
-/** What a step `uses`, or nothing for a `run` step. */
-function actionOf({ reference }: Fields): string | Unknown | undefined {
-  if (JSON.stringify(reference ?? "").includes(MASK)) return hidden("it");
-  const [type, image, name, path, ref] = ["type", "image", "name", "path", "ref"].map((key) =>
-    digText(reference, key),
+/** Brackets, a token's kind and its place in the file: the logged lines that tell a person nothing. */
+const NOISE = /^(?:[[\]{}],?|"(?:type|file|line|col)": \d+,?|"\w+": [[{])$/;
+
+function showStep({ action, content }: Step): Fields {
+  if ("unknown" in content) {
+    const lines = content.logged.split("\n").map((line) => line.trim());
+    return { uses: action, HIDDEN: content.unknown, logged: lines.filter((line) => !NOISE.test(line)) };
+  }
+  const parts = Object.entries(describeStep(content.fields)).filter(
+    ([key]) => key !== "type" && key !== "reference" && key !== "contextName",
   );
-  if (type === "script") return undefined;
-  if (type === "containerRegistry" && image) return `docker://${image}`;
-  if (type === "repository" && digText(reference, "repositoryType")?.toLowerCase() === "self")
-    return `./${(path ?? "").replace(/^\.\//, "")}`;
-  if (type === "repository" && name && ref) return `${name}${path ? `/${path}` : ""}@${ref}`;
-  return { unknown: "a step is of a kind that this jobguard does not know" };
+  return {
+    uses: action,
+    ...Object.fromEntries(parts.map(([key, token]) => [key, showToken(token as Token)])),
+  };
 }
 
 /** All that the hash covers, much as the workflow file has it. */
-function showJob({ fields }: Message, steps: Fields[]): Fields {
-  const showStep = (step: Fields): Fields => {
-    const parts = Object.entries(describeStep(step)).filter(
-      ([key]) => key !== "type" && key !== "reference" && key !== "contextName",
-    );
-    return {
-      uses: actionOf(step),
-      ...Object.fromEntries(parts.map(([key, token]) => [key, showToken(token as Token)])),
-    };
-  };
+function showJob({ parts, matrix }: Setting, steps: Step[], missing: Unknown | undefined): Fields {
+  const show = (reading: Reading, convert = (value: unknown): unknown => value): unknown =>
+    "unknown" in reading ? { HIDDEN: reading.unknown } : (convert(reading.value) ?? undefined);
+  const asWritten = (value: unknown): unknown => showToken(readToken(value));
   return {
-    ...Object.fromEntries(JOB_PARTS.map((key) => [key, showToken(readToken(fields[key])) ?? undefined])),
-    matrix: contextValue(dig(fields, "contextData", "matrix")) ?? undefined,
+    HIDDEN: missing?.unknown,
+    ...Object.fromEntries(parts.map(([key, reading]) => [key, show(reading, asWritten)])),
+    matrix: show(matrix),
     steps: steps.map(showStep),
   };
 }
 
 export function planOf(message: Message): Plan {
-  const { steps, jobContainer, jobServiceContainers } = message.fields;
-  if (!Array.isArray(steps) || !steps.every(isFields)) return unknownPlan("the job message has no steps");
-  const actions = steps.flatMap((step) => actionOf(step) ?? []);
-  const services = resolveToken(readToken(jobServiceContainers), message);
-  const containers = [
-    resolveToken(readToken(jobContainer), message),
-    // A service's name goes on Docker's command line too, where a second word would be taken for the image.
-    ...(isFields(services)
-      ? Object.entries(services).map(([name, service]) => (/^[\w.-]+$/.test(name) ? service : undefined))
-      : [services]),
-  ];
-  const stepImages = actions.flatMap((action) =>
-    typeof action !== "string" ? action : action.startsWith("docker://") ? imagesOf(action) : [],
+  const { steps, missing } = readSteps(message);
+  const setting: Setting = {
+    parts: JOB_PARTS.map((key) => [key, message.read(key)]),
+    matrix: message.readContext("matrix"),
+  };
+  const stepImages = steps.flatMap(({ action = "", isContainer }) =>
+    !isContainer ? [] : typeof action === "string" ? imagesOf(action) : action,
   );
   return {
-    images: [...containers.flatMap(imagesOf), ...stepImages],
-    actions,
-    script: hashOf(message, steps),
-    show: () => showJob(message, steps),
+    images: [...jobImages(message), ...(missing ? [missing] : stepImages)],
+    actions: missing ? [missing] : steps.flatMap(({ action }) => action ?? []),
+    script: missing ?? hashOf(setting, steps),
+    lockfile: message.part("dependencies") ? true : undefined,
+    show: () => showJob(setting, steps, missing),
   };
 }

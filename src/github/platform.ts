@@ -8,6 +8,7 @@ import type { JobDetails } from "./details";
 import { CommandFile, formatVariables } from "./env-file";
 import { readJob } from "./job";
 import { JobFolder, TOKEN_FILE } from "./job-folder";
+import { WorkerLog } from "./worker-log";
 
 export class GitHub implements Platform {
   readonly costlyFacts = ["environment", "job_workflow"] as const;
@@ -15,6 +16,7 @@ export class GitHub implements Platform {
   readonly mask = addMasks;
   private readonly folder: JobFolder;
   private readonly opened: CommandFile[] = [];
+  private inContainer = false;
   private loaded?: Promise<JobDetails>;
 
   constructor(
@@ -49,8 +51,17 @@ export class GitHub implements Platform {
     log(level, lines);
   }
 
+  /** Only Linux has job containers, and most jobs' logs show at a glance that they have none. */
+  async beforeDelivery(): Promise<void> {
+    this.inContainer =
+      process.platform === "linux" &&
+      WorkerLog.ofAncestor()?.mentionsContainer() === true &&
+      (await this.details()).mayHaveContainer();
+  }
+
   stage({ secrets, keptToken }: Delivery): () => void {
-    const paths = this.env.GITHUB_PATH ? this.open("GITHUB_PATH") : undefined;
+    // Once GITHUB_PATH is written, steps in an image that declares no PATH get that one folder alone.
+    const paths = this.env.GITHUB_PATH && !this.inContainer ? this.open("GITHUB_PATH") : undefined;
     const variables = secrets.length > 0 ? this.open("GITHUB_ENV") : undefined;
     if (keptToken) this.folder.write(TOKEN_FILE, keptToken);
     const text = formatVariables(

@@ -9,8 +9,16 @@ import { GitHub } from "./platform";
 /** `failed` is an admitted job whose other hook failed, as it would have without jobguard. */
 export type Verdict = "run" | "stop" | "failed";
 
-export async function jobStarted(env: Env, hookFolder: string, onAuditMode: () => void): Promise<Verdict> {
+export async function jobStarted(
+  env: Env,
+  hookFolder: string,
+  onAuditMode: () => void,
+  watchdog?: (ms: number) => void,
+): Promise<Verdict> {
   const platform = new GitHub(env, join(hookFolder, "bin"));
-  if (!(await guard(platform, env, interruptibleDeadline(DEFAULT_TIMEOUT), onAuditMode))) return "stop";
+  if (!(await guard(platform, env, interruptibleDeadline(DEFAULT_TIMEOUT, watchdog), onAuditMode)))
+    return "stop";
+  // The other hook had no time limit before jobguard came.
+  watchdog?.(Infinity);
   return runNextHook("STARTED", env) ? "run" : "failed";
 }

@@ -1,5 +1,5 @@
 import { dig, digList, digText, isFields } from "../json";
-import { contextValue, type Message } from "./message";
+import type { Message } from "./message";
 
 /** A workflow value without its place in the file. Scalars stand bare. */
 export type Token =
@@ -43,12 +43,12 @@ export function readToken(token: unknown): Token {
 const LOOKUP = /^(?:matrix|inputs|vars|needs)(?:\.[\w-]+)+$/i;
 const FORMAT = /^format\('((?:[^'{}]|\{\d+\})*)'((?:\s*,\s*[\w.-]+)+)\s*\)$/i;
 
-function lookUp(expression: string, { fields }: Message): unknown {
+function lookUp(expression: string, message: Message): unknown {
   if (!LOOKUP.test(expression)) return undefined;
   const [context = "", ...keys] = expression.toLowerCase().split(".");
   const entry = (at: unknown, key: string): unknown =>
     isFields(at) ? Object.entries(at).find(([name]) => name.toLowerCase() === key)?.[1] : undefined;
-  return keys.reduce(entry, contextValue(dig(fields, "contextData", context)));
+  return keys.reduce(entry, message.contextEntries(context));
 }
 
 /** Evaluates the expressions whose value the message holds: a plain look-up, alone or inside text. */

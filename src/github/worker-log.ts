@@ -2,9 +2,9 @@ import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, readSync } f
 import { Fault } from "../fault";
 import { readBytes } from "../files";
 import { LIMITS } from "../limits";
-import { runTool } from "./worker";
+import { findWorker, runTool } from "./worker";
 
-// Text from a job is indented or quoted in the log, so it cannot pass for a line of the Worker's own.
+// A job's author can forge these lines, so they may only ever end a wait for a job that is stopped anyway.
 export const CANCELLED = /^\[[^\]\n]+ Worker\] Cancellation\/Shutdown message received\./m;
 export const SHUTTING_DOWN = /^\[[^\]\n]+ HostContext\] Runner will be shutdown /m;
 
@@ -13,7 +13,8 @@ const TAIL = 1024 * 1024;
 
 function openLogs(pid: number): string[] {
   if (process.platform === "darwin") {
-    const names = runTool("/usr/sbin/lsof", "-p", String(pid), "-Fn").split("\n");
+    // Without -nP, lsof looks up the name of every host that the Worker is connected to.
+    const names = runTool("/usr/sbin/lsof", "-nP", "-p", String(pid), "-Fn").split("\n");
     return names.filter((line) => line.startsWith("n") && LOG_NAME.test(line)).map((line) => line.slice(1));
   }
   // Through /proc the file is the one that the Worker holds, even if its name has been given to another.
@@ -36,6 +37,11 @@ export class WorkerLog {
     return pid === undefined || process.platform === "win32" ? undefined : new WorkerLog(pid);
   }
 
+  /** On Windows the log cannot be read, so the slow search for the Worker is spared. */
+  static ofAncestor(): WorkerLog | undefined {
+    return process.platform === "win32" ? undefined : WorkerLog.of(findWorker());
+  }
+
   /** Empty if there is not exactly one log. */
   text(): string {
     try {
@@ -46,6 +52,15 @@ export class WorkerLog {
     } catch (error) {
       if (error instanceof Fault && error.code === "limit") throw error;
       return "";
+    }
+  }
+
+  /** A log that is too large to read has rolled over, and holds no job message. */
+  mentionsContainer(): boolean {
+    try {
+      return this.text().includes('\n  "jobContainer": ');
+    } catch {
+      return false;
     }
   }
 

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { join } from "node:path";
+import { join, win32 } from "node:path";
 
 export interface ProcessInfo {
   parent: number;
@@ -70,4 +70,18 @@ export function findWorker(start = process.ppid, given?: Lookup): number | undef
     // An ancestor that is gone, or hidden from this user, ends the search.
   }
   return undefined;
+}
+
+/** The runner starts the script that its variable names as its own child, with no shell in between. */
+export function isStartedByRunner(script: string | undefined, hook: string | undefined): boolean {
+  const plain = (path: string): string => win32.normalize(path).toLowerCase();
+  return script !== undefined && hook !== undefined && plain(script) === plain(hook);
+}
+
+/** On Windows the list of processes comes from PowerShell, which can fail or be slow. The parent needs no list. */
+export function workerToStop(): number | undefined {
+  const isParent =
+    process.platform === "win32" &&
+    isStartedByRunner(process.argv[1], process.env.ACTIONS_RUNNER_HOOK_JOB_STARTED);
+  return isParent ? process.ppid : findWorker();
 }

@@ -26,6 +26,7 @@ export function planOf(response: Fields, defaultImage?: string): Plan {
   return {
     images: names.filter((name) => name !== undefined),
     actions: [{ unknown: "GitLab has no actions" }],
+    nested: [],
     // In `run`, an empty or zero input is the author's and counts.
     script: scriptHash("gitlab", {
       ...(sent({ steps, hooks, image, services }) as Fields),

@@ -1,3 +1,4 @@
+import { writeSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf } from "../fault";
 import { log } from "../github/commands";
@@ -20,9 +21,20 @@ function onAuditMode(): void {
   if (WRAPPED) process.kill(process.ppid, "SIGUSR1");
 }
 
+/** The wrapper's watchdog reads from this descriptor how many seconds the guard has left. */
+const WATCHDOG = process.argv.includes("--watched") ? 3 : undefined;
+
+function tellWatchdog(ms: number): void {
+  try {
+    if (WATCHDOG) writeSync(WATCHDOG, ms === Infinity ? "off\n" : `${Math.ceil(ms / 1000)}\n`);
+  } catch {
+    // It has gone, and the guard's own timer still runs.
+  }
+}
+
 async function judge(): Promise<Verdict> {
   try {
-    return await loadBundle().jobStarted(process.env, dirname(dist), onAuditMode);
+    return await loadBundle().jobStarted(process.env, dirname(dist), onAuditMode, tellWatchdog);
   } catch (error) {
     log(auditOnly ? "warning" : "error", [
       `jobguard could not judge this job: ${causeOf(error)}. Its bundle may be missing or corrupt: install it again.`,

@@ -3,7 +3,7 @@ import { approvalLink, awaitApproval, createCode } from "../checks/approval";
 import { failedWith, type CheckResult } from "../checks/check";
 import { runChecks } from "../checks/index";
 import { showDuration } from "../duration";
-import { describeJob, unknownPlan } from "../job";
+import { describeJob, unknownPlan, type Job, type Plan } from "../job";
 import type { Rule } from "../policy/policy";
 import type { Requirements } from "../policy/schema/checks";
 import { checkDetails, layOut, refusalByChecks, type Detail, type Refusal } from "../report/outcome";
@@ -12,6 +12,23 @@ import { notify } from "./report";
 import type { Run } from "./run";
 
 const LONGEST_TEXT = 100_000;
+
+/** The hash covers all that an approver is shown, so it is unknown exactly when some of that is hidden. */
+function hiddenParts(job: Job, { script }: Plan): string[] {
+  const all = [
+    typeof script !== "string" && script.unknown,
+    job.platform === "github" && job.unknown?.environment,
+    job.platform === "github" && job.unknown?.job_workflow,
+  ].filter(Boolean);
+  return [...new Set(all)].map((reason) => `NOT ALL OF THIS JOB CAN BE SHOWN: ${reason}`);
+}
+
+function fetchedLines(fetched: NonNullable<Plan["fetched"]>): string[] {
+  if ("unknown" in fetched) return [`unknown: ${fetched.unknown}`];
+  return fetched.map(
+    ({ action, resolved }) => `${action} is ${resolved?.join(" or ") ?? "at an unknown commit"}`,
+  );
+}
 
 async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<Refusal | undefined> {
   const { vaultOf } = await import("./vault");
@@ -34,7 +51,9 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     run: text([`${job.run_id}, attempt ${job.run_attempt ?? 1}, job ${job.job}, commit ${job.sha}`]),
     rule: rule.name,
     why: text(failedWith(checks, "approve").flatMap(({ findings }) => findings)),
+    hidden: text(hiddenParts(job, plan)),
     images: text(plan.images.map(known)),
+    fetched: text(fetchedLines(plan.fetched ?? [])),
     script: known(plan.script),
     steps: text(stringify(plan.show(), { lineWidth: 0, aliasDuplicateObjects: false }).trimEnd().split("\n")),
   });
@@ -43,7 +62,7 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
   const { addresses, namespace } = vault.client.connection;
   const link = approvalLink(code, settings.approval?.link, addresses[0], namespace);
   const command: Detail = ["or run", `jobguard approve ${code.mount}/${code.path}`];
-  const why = checkDetails(checks);
+  const why = [...checkDetails(checks), ...hiddenParts(job, plan).map((line): Detail => ["hidden", line])];
   platform.log(
     "info",
     layOut(`jobguard waits up to ${showDuration(code.wait)} for a person to approve this job.`, [
@@ -59,7 +78,7 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     link,
   });
 
-  const reason = await deadline.without(() =>
+  const reason = await deadline.without(code.wait, () =>
     awaitApproval(session, code, () => platform.cancelled(), deadline),
   );
   run.approval.approved = !reason;

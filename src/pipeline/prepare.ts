@@ -13,6 +13,7 @@ export const DEFAULT_TIMEOUT = 30_000;
 export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
   const file = new PolicyFile(hostPolicyPath(run.env));
   run.settings = file.essentials();
+  run.deadline.setLength(run.settings.timeout ?? DEFAULT_TIMEOUT);
   const consumed = run.settings.vault?.auth?.consume_key ? consumeCredential(run.settings) : undefined;
   if (run.auditOnly) onAuditMode();
   run.job = run.platform.readJob();
@@ -23,7 +24,6 @@ export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy
   run.settings = policy;
   run.job = run.platform.configure?.(policy) ?? run.job;
   run.credential = consumed ?? credentialOnDisk(policy);
-  run.deadline.setLength(policy.timeout ?? DEFAULT_TIMEOUT);
   await file.include(policy, async (vault) => {
     const { settingText } = await import("./vault");
     return settingText(run, { vault }, "policy", run.deadline).catch((error: unknown) => {

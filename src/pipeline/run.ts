@@ -2,7 +2,7 @@ import type { CheckResult } from "../checks/check";
 import { elapsed, type Deadline } from "../deadline";
 import type { Env } from "../files";
 import type { Credential } from "../identity/credential";
-import type { Job, Plan } from "../job";
+import { withFetched, type Job, type Plan } from "../job";
 import type { Delivery, Platform } from "../platform";
 import type { Rule, Settings } from "../policy/policy";
 import type { Chat } from "../report/chat";
@@ -51,7 +51,9 @@ export class Run {
   }
 
   async readPlan(): Promise<Plan> {
-    return (this.plan ??= await this.platform.readPlan());
+    this.plan ??= await this.platform.readPlan();
+    this.job = withFetched(this.job, this.plan.fetched);
+    return this.plan;
   }
 
   warn(text: string): void {

@@ -1,5 +1,6 @@
 import type { Fact, Job } from "../job";
 import type { Reference } from "../secrets/reference";
+import { compileActions } from "./action-field";
 import { FIELD_NAMES, FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
 import { compilePatterns } from "./pattern";
 import type { Policy, Rule, Rules } from "./policy";
@@ -47,9 +48,26 @@ function holds(rule: Rule, { result }: Comparison): boolean {
   return result === "match" || (result === "unknown" && rule.kind === "deny");
 }
 
+const compiledActions = new WeakMap<string[], ReturnType<typeof compileActions>>();
+
+/** A job has many actions. The one that matches, or else one that may, is shown. */
+function compareActions(wanted: string[], job: Job): Comparison {
+  const fetched = job.platform === "gitlab" ? [] : job.fetched;
+  if (!fetched) return { field: "action", wanted, seen: undefined, result: "unknown" };
+  const matcher = compiledActions.get(wanted) ?? compileActions(wanted);
+  compiledActions.set(wanted, matcher);
+  for (const result of ["match", "unknown"] as const) {
+    const found = fetched.find((each) => matcher(each) === result);
+    if (found) return { field: "action", wanted, seen: found.action, result };
+  }
+  const seen = fetched.map(({ action }) => action).join(", ") || null;
+  return { field: "action", wanted, seen, result: "mismatch" };
+}
+
 function compare(rule: Rule, field: FieldName, job: Job): Comparison | undefined {
   const wanted = wantedBy(rule, field);
   if (!wanted) return undefined;
+  if (field === "action") return compareActions(wanted, job);
   const against = (seen: Fact): Comparison => ({
     field,
     wanted,

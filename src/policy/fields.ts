@@ -1,4 +1,5 @@
 import { ORIGINS } from "../job";
+import { actionMistake } from "./action-field";
 import { anyCase, anyRepositoryCase, compilePatterns, exact, type Fold } from "./pattern";
 
 interface Field {
@@ -83,6 +84,7 @@ const TABLE = {
   actor_id: id,
   environment: { fold: anyCase },
   origin: oneOf(ORIGINS),
+  action: { fold: exact, mistake: actionMistake },
 } satisfies Record<string, Field>;
 
 export type FieldName = keyof typeof TABLE;

@@ -74,6 +74,12 @@ function eventSlips(rule: Rule): string[] {
   });
 }
 
+/** A resolved commit is compared whole, so a short id matches only a ref that is written the same way. */
+const shortCommits = (rule: Rule): string[] =>
+  (rule.action ?? [])
+    .filter((pattern) => /@[0-9a-f]{7,39}$/.test(pattern))
+    .map((pattern) => `names ${pattern} by a short commit id. Write the whole id`);
+
 export const referencesOf = (policy: Policy): Reference[] =>
   [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
 
@@ -129,7 +135,10 @@ export function lint(policy: Policy, top: Position): Problem[] {
     if (names.has(rule.name))
       warn(rule, "has the name of an earlier rule, so the audit log cannot tell them apart");
     names.add(rule.name);
-    for (const message of [...eventSlips(rule), ...(rule.kind === "allow" ? risksOf(rule) : [])])
+    for (const message of [
+      ...eventSlips(rule),
+      ...(rule.kind === "allow" ? risksOf(rule) : shortCommits(rule)),
+    ])
       if (message) warn(rule, message);
   }
   for (const [rule, first] of shadowedRules(policy))

@@ -33,12 +33,13 @@ export class PolicyFile {
     this.source = this.parse(path, readText(path, "the policy", "policy", LIMITS.policyBytes));
   }
 
-  /** The settings that still hold when the rest is invalid: the mode, where to report, how to run, which key to delete. */
+  /** The settings that still hold when the rest is invalid: the mode, the time limit, where to report, how to run, which key to delete. */
   essentials(): Settings {
     const { data } = this.source;
-    const { mode, contact, audit, gitlab } = settingEntries;
+    const { mode, timeout, contact, audit, gitlab } = settingEntries;
     const lenient = v.object({
       mode: v.fallback(mode, undefined),
+      timeout: v.fallback(timeout, undefined),
       contact: v.fallback(contact, undefined),
       audit: v.fallback(audit, undefined),
       gitlab: v.fallback(gitlab, undefined),

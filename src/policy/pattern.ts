@@ -31,6 +31,7 @@ export function expandBraces(pattern: string): string[] {
 /** The pattern as brace-free alternatives in which `**` is always a whole segment. */
 export function alternatives(pattern: string): string[] {
   const plain = expandBraces(pattern);
+  for (const each of plain) enforce(LIMITS.patternLength, each.length, "the pattern");
   if (!pattern.includes("*")) return plain;
   const all = plain.flatMap((each) =>
     expand(each.replace(/\*{3,}/g, "**"), INNER_GLOBSTAR, () => ["*", "*/**/*"]),

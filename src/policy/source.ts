@@ -1,25 +1,17 @@
-import {
-  isAlias,
-  isCollection,
-  isMap,
-  isNode,
-  isScalar,
-  LineCounter,
-  parseDocument,
-  visit,
-  type Document,
-} from "yaml";
+import { isAlias, isCollection, isMap, isNode, isScalar, LineCounter, visit, type Document } from "yaml";
 import { Fault } from "../fault";
 import { enforce, LIMITS } from "../limits";
+import { parseYaml } from "./parse-yaml";
 import { PolicyFault, type Position, type Problem } from "./problem";
 
 export type Path = readonly (string | number)[];
 
 const QUOTE_IT = "Put the value in quotes";
 
+const LONGEST_LINE_READ = 1000;
+
 const HINTS: Record<string, string> = {
   DUPLICATE_KEY: "this key is already set above. Remove one, or join their values in a list",
-  MULTIPLE_DOCS: "a second document starts here. Remove the ---, or use include:",
 };
 
 /** Causes that show in a line's text, where the parser names only their effect. */
@@ -41,14 +33,9 @@ export class Source {
     text: string,
   ) {
     const source = text.replace(/^\ufeff/, "").replace(/\r\n?/g, "\n");
-    this.document = parseDocument(source, {
-      schema: "failsafe",
-      merge: true,
-      stringKeys: true,
-      prettyErrors: false,
-      lineCounter: this.lines,
-    });
-    const problems = this.syntaxProblems(source);
+    const { document, secondAt } = parseYaml(source, file, this.lines);
+    this.document = document;
+    const problems = this.syntaxProblems(source, secondAt);
     if (problems.length > 0) throw new PolicyFault(problems);
     try {
       this.data = this.document.toJS({ maxAliasCount: LIMITS.policyValues.max });
@@ -82,7 +69,7 @@ export class Source {
     return { file: this.file, line: Math.max(line, 1), column: col || 1 };
   }
 
-  private syntaxProblems(source: string): Problem[] {
+  private syntaxProblems(source: string, secondAt: number | undefined): Problem[] {
     const byLine = new Map<number, Problem>();
     const add = (offset: number, message: string): void => {
       const position = this.at(offset);
@@ -104,7 +91,8 @@ export class Source {
       });
     }
     for (const { code, message, pos } of this.document.errors.slice(0, 100)) {
-      const line = source.slice(source.lastIndexOf("\n", pos[0] - 1) + 1).split("\n", 1)[0] ?? "";
+      const start = source.lastIndexOf("\n", pos[0] - 1) + 1;
+      const line = source.slice(start, start + LONGEST_LINE_READ).split("\n", 1)[0] ?? "";
       add(
         pos[0],
         HINTS[code] ??
@@ -112,6 +100,8 @@ export class Source {
           `not valid YAML: ${message.split(/: ["']|\n/)[0]}`,
       );
     }
+    if (secondAt !== undefined)
+      add(secondAt, "a second document starts here. Remove the ---, or use include:");
     return [...byLine.values()].sort((a, b) => a.line - b.line);
   }
 

@@ -2,8 +2,8 @@ import { createReadStream, statSync } from "node:fs";
 import type { Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { causeOf, errorCode, Fault } from "../fault";
-import { FACTS } from "../job";
-import { dig, parseJson, type Fields } from "../json";
+import { FACTS, withFetched, withoutMalformed } from "../job";
+import { dig, digList, digText, parseJson, type Fields } from "../json";
 import { encodingOf } from "../text";
 import { AUDIT_VERSION, type AuditEntry } from "./audit";
 
@@ -38,7 +38,9 @@ function isEntry(value: unknown): value is AuditLine {
   return (
     typeof dig(value, "verdict") === "string" &&
     typeof dig(job, "origin") === "string" &&
-    FACTS.every((name) => isFact((job as Fields)[name]))
+    FACTS.every((name) => isFact((job as Fields)[name])) &&
+    typeof (dig(value, "plan", "fetched") ?? []) === "object" &&
+    digList(value, "plan", "fetched").every((each) => digText(each, "action"))
   );
 }
 
@@ -64,6 +66,7 @@ export async function readAudit(path: string, listener: Listener): Promise<numbe
       listener.warning(`${path}:${number} is torn or not an audit line`);
     if (!usable) return;
     jobs++;
+    entry.job = withFetched(withoutMalformed(entry.job), entry.plan?.fetched ?? undefined);
     listener.entry(entry, number);
   };
 

@@ -18,6 +18,7 @@ export interface AuditEntry {
   reason: string;
   details?: string[];
   job: Job;
+  /** JSON leaves out its function. */
   plan?: Omit<Plan, "show">;
   checks?: CheckResult[];
   approval?: { code: string; approved: boolean };

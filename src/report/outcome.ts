@@ -25,16 +25,27 @@ export function showComparison({ field, wanted, seen }: Comparison): string {
   return `${field} ${showWanted(wanted)} (it ${seen === null ? "has none" : `is ${seen ?? "unknown"}`})`;
 }
 
+function whyUnknown({ field, seen }: Comparison, job: Job): string {
+  if (field === "action" && seen)
+    return `the Worker's log does not show the commit of ${seen}. Pin it by its commit`;
+  return job.unknown?.[field] ?? "the platform did not give it";
+}
+
 function doubts(comparisons: Comparison[], job: Job): Detail[] {
   return comparisons
     .filter(({ result }) => result === "unknown")
-    .map(({ field }) => ["unknown", `${field}: ${job.unknown?.[field] ?? "the platform did not give it"}`]);
+    .map((comparison) => ["unknown", `${comparison.field}: ${whyUnknown(comparison, job)}`]);
 }
 
 export function refusalByPolicy(decision: Decision & { verdict: "deny" }, job: Job): Refusal {
   if (decision.by) {
     const details = doubts(decision.by.comparisons, job);
     const verb = details.length > 0 ? "cannot be ruled out" : "denies it";
+    // The action may be inside another, where the job's author does not see it.
+    const action = decision.by.comparisons.find(
+      ({ field, result }) => field === "action" && result === "match",
+    );
+    if (action?.seen) details.unshift(["action", `the runner fetched ${action.seen} for this job`]);
     return { code: "deny-rule", reason: `rule "${decision.by.rule.name}" ${verb}`, details };
   }
   const { closest } = decision;

@@ -40,7 +40,7 @@ test.each([
     "./.github/actions/**",
     "docker://alpine*",
   ];
-  expect(checkActions(allow, pinned, [action]).length === 0).toBe(passes);
+  expect(checkActions({ allow: allow, pinned }, { actions: [action] }).length === 0).toBe(passes);
 });
 
 const zone = "Europe/Zurich";

@@ -4,9 +4,10 @@ import { describe, expect, test } from "vitest";
 import { readJob } from "../../src/github/job";
 import { originOf } from "../../src/github/origin";
 import { parseWorkflowRef } from "../../src/github/workflow-ref";
-import { FORK, githubVariables, Host, RUNS } from "../support";
+import { APP, expectStopped, FORK, githubVariables, Host, RUNS } from "../support";
 
 const webhooks = createRequire(import.meta.url)("@octokit/webhooks-examples");
+const MAIN = "refs/heads/main";
 const examples = (name) => webhooks.find((hook) => hook.name === name).examples;
 
 describe("origin, on GitHub's example payloads", () => {
@@ -54,11 +55,82 @@ describe("origin, on GitHub's example payloads", () => {
     const others = webhooks.filter(({ name }) => !/^(pull_request|workflow_run$|issue_comment$)/.test(name));
     expect(
       new Set(
-        others.flatMap(({ name, examples: all }) => all.map((payload) => originOf(name, "octocat", payload))),
+        others.flatMap(({ name, examples: all }) =>
+          all.map((payload) => originOf(name, "octocat", payload, MAIN)),
+        ),
       ),
     ).toEqual(new Set(["internal"]));
   });
 });
+
+describe("an event that a fork may be behind is unknown", () => {
+  const changed = (name, change) => {
+    const payload = structuredClone(examples(name)[0]);
+    change(payload);
+    return payload;
+  };
+  const runAfter = (event, more = {}) =>
+    changed("workflow_run", ({ workflow_run: run, repository }) =>
+      Object.assign(run, { event, head_repository: repository, pull_requests: [], ...more }),
+    );
+
+  test.each([
+    ...["issue_comment", "workflow_run", "deployment_status", "check_run", "status"],
+    ...["pull_request_review", undefined],
+  ])("a workflow_run that %s caused", (cause) => {
+    expect(originOf("workflow_run", "octocat", runAfter(cause), MAIN)).toBe("unknown");
+  });
+
+  test("but not one that the repository's own code caused", () => {
+    const runs = [
+      ...["push", "schedule", "pull_request"].map((cause) => runAfter(cause)),
+      runAfter("pull_request_review", { pull_requests: [{ number: 7 }] }),
+    ];
+    for (const payload of runs) expect(originOf("workflow_run", "octocat", payload, MAIN)).toBe("internal");
+  });
+
+  test.each(["deployment", "deployment_status"])("a %s of a bare commit or a pull request", (event) => {
+    const bare = changed(event, ({ deployment }) => (deployment.ref = deployment.sha));
+    const [ofBranch] = examples(event);
+    for (const [payload, ref] of [
+      [bare, undefined],
+      [bare, MAIN],
+      [ofBranch, undefined],
+      [ofBranch, "refs/pull/7/merge"],
+    ])
+      expect(originOf(event, "octocat", payload, ref)).toBe("unknown");
+  });
+
+  test.each([
+    ["check_run", ({ check_run: run }) => (run.check_suite.head_branch = null)],
+    ["check_suite", ({ check_suite: suite }) => (suite.head_branch = null)],
+    ["status", (payload) => (payload.branches = [])],
+  ])("a %s of a commit that is on no branch", (event, change) => {
+    expect(originOf(event, "octocat", changed(event, change), MAIN)).toBe("unknown");
+  });
+
+  test("one of GitHub's own runs, on a pull request's ref", () => {
+    expect(readJob(githubVariables({ event: "dynamic", ref: "refs/pull/7/head" })).origin).toBe("unknown");
+    expect(readJob(githubVariables({ event: "dynamic" })).origin).toBe("internal");
+  });
+});
+
+test.each([
+  ["ref", "GITHUB_REF", "dev", "refs/heads/dev"],
+  ["ref", "GITHUB_REF", "refs/dev", "refs/heads/dev"],
+  ["ref_protected", "GITHUB_REF_PROTECTED", "no", "false"],
+  ["actor_id", "GITHUB_ACTOR_ID", "501 ", "501"],
+  ["actor", "GITHUB_ACTOR", "octocat ", "octocat"],
+])(
+  "a malformed %s is unknown, and does not slip past a deny rule (%s=%s)",
+  async (field, variable, value, denied) => {
+    const host = new Host({ deny: [{ [field]: denied }], allow: [APP] });
+    expectStopped(
+      await host.run({ env: { [variable]: value } }),
+      /cannot be ruled out[^]*which is malformed/,
+    );
+  },
+);
 
 test("Dependabot's work stays Dependabot's when a person acts on it", () => {
   const [repository, bot] = [{ id: 1 }, { login: "dependabot[bot]" }];

@@ -1,15 +1,63 @@
 import { describe, expect, test } from "vitest";
-import { environmentIn, jobWorkflowIn, parseMessage } from "../../src/github/message";
+import { parseMessage } from "../../src/github/message";
+import { environmentIn, jobWorkflowIn } from "../../src/github/message-facts";
 import { planOf } from "../../src/github/plan";
-import { fixture, workerLog } from "../support";
+import {
+  addSecret,
+  controlStep,
+  expr,
+  fixture,
+  jobIn,
+  logJob,
+  map,
+  runStep,
+  serialise,
+  setContext,
+  usesStep,
+  workerLog,
+} from "../support";
 
 const RUN = { id: "9001", attempt: "1" };
 const job = { repository: "acme/app", workflow_ref: "acme/app/.github/workflows/build.yml@refs/heads/main" };
 const real = (name) => parseMessage(fixture(`worker-logs/${name}`), RUN);
 const edited = (edit, name = "deploy.log") => parseMessage(workerLog(name, edit), RUN);
-const masked = { unknown: expect.stringContaining("masks") };
-const map = (entries) => ({ type: 2, map: Object.entries(entries).map(([key, value]) => ({ key, value })) });
-const expr = (text) => ({ type: 3, expr: text });
+const masked = { unknown: expect.stringContaining("mask") };
+
+function factsOf(message) {
+  const { images, actions, script } = planOf(message);
+  return {
+    environment: environmentIn(message),
+    workflow: jobWorkflowIn(message, job),
+    images,
+    actions,
+    script,
+  };
+}
+
+describe("the stand-in writes what the real Worker wrote", () => {
+  const messageIn = (log) => /Job message:\n (.*?\n\})\n/s.exec(log)[1];
+  const logged = (name) => messageIn(fixture(`worker-logs/${name}`));
+
+  test.each(["plain.log", "deploy.log"])("%s", (name) => {
+    expect(serialise(JSON.parse(logged(name)))).toBe(logged(name));
+  });
+
+  test("a mask from one step into a later one", () => {
+    const message = jobIn("github-masks-span.log");
+    const last = message.steps.pop();
+    const named = (name) => ({ ...last, displayNameToken: { ...last.displayNameToken, lit: name } });
+    message.steps.push(named("x-ghcr-signature=1"), runStep("./hidden"), named("build & test"));
+    expect(messageIn(logJob(message))).toBe(logged("github-masks-span.log"));
+  });
+
+  test("a mask that takes a backslash", () => {
+    const text = logged("github-masks-quote.log");
+    const message = JSON.parse(
+      text.replace(': ***"', ': Bearer $X\\"').replaceAll('"***"', '"made-up-token"'),
+    );
+    expect(messageIn(logJob({ ...message, mask: jobIn("plain.log").mask }))).toBe(text);
+  });
+});
 
 test("the real Worker's logs", () => {
   const [plain, deploy] = [real("plain.log"), real("deploy.log")];
@@ -33,7 +81,32 @@ test("the real Worker's logs", () => {
       { environment: { TOKEN: "${{ secrets.TOKEN }}" }, inputs: { script: "./deploy.sh" } },
     ],
   });
-  expect([real("masked-json.log"), real("masked-word.log")]).toEqual([masked, masked]);
+  const braces = { unknown: expect.stringContaining("store JSON on one line") };
+  expect(factsOf(real("masked-json.log"))).toMatchObject({
+    environment: "production",
+    workflow: braces,
+    actions: [braces],
+    script: braces,
+  });
+  expect(factsOf(real("masked-word.log"))).toMatchObject({
+    environment: masked,
+    images: [masked, masked, masked],
+    script: masked,
+  });
+  const hidden = {
+    unknown: expect.stringMatching(/^steps may be hidden: in step 2, .* 'x-ghcr-signature='/),
+  };
+  expect(factsOf(real("github-masks-span.log"))).toEqual({
+    environment: null,
+    workflow: job.workflow_ref,
+    ...{ images: [hidden], actions: [hidden], script: hidden },
+  });
+  expect(factsOf(real("github-masks-quote.log"))).toEqual({
+    environment: "staging",
+    workflow: job.workflow_ref,
+    ...{ images: [], actions: ["acme/outer@v1"] },
+    script: { unknown: expect.stringMatching(/^in step 2, GitHub seems to mask 'Bearer'/) },
+  });
   expect(planOf(parseMessage(fixture("worker-logs/deploy.log").replaceAll("\n", "\r\n"), RUN))).toMatchObject(
     { script: planOf(deploy).script },
   );
@@ -47,29 +120,124 @@ test("doubt about the log is unknown", () => {
   expect(parseMessage(log.slice(log.indexOf("Message received")), RUN).unknown).toMatch(/does not start/);
 });
 
-test("a mask in a value hides that fact only", () => {
-  const message = edited((fields) => (fields.actionsEnvironment.name = "pro***"));
-  expect(environmentIn(message)).toEqual(masked);
-  expect(planOf(message).script).toBe(planOf(real("deploy.log")).script);
-  expect(environmentIn(edited((fields) => fields.fileTable.push("*".repeat(2_000_000))))).toBe("production");
-  expect(
-    planOf(edited((fields) => (fields.jobServiceContainers.map[0].key.lit = "db evil"))).images[1],
-  ).toHaveProperty("unknown");
-  expect(
-    planOf(edited((fields) => (fields.steps[3].inputs.map[0].value.lit = "./deploy.sh ***"))).script,
-  ).toEqual(masked);
-  expect(planOf(edited((fields) => (fields.jobContainer.map[0].key.lit = "***"))).images[0]).toEqual(masked);
-  expect(planOf(edited((fields) => (fields.steps[2].reference.type = "***"))).images.at(-1)).toEqual(masked);
+test("a job message that the author's text forged is not read", () => {
+  const forged = workerLog("deploy.log");
+  const entry = "[2027-01-04 09:00:00Z INFO ActionManager] Action needs to pull image '\n";
+  // The log has rolled over, and the next file starts with an entry that quotes the author.
+  expect(parseMessage(entry + forged, RUN).unknown).toMatch(/does not start/);
+  const renamed = workerLog("plain.log", (fields) => addSecret(fields, "Job message"));
+  expect(parseMessage(renamed + entry + forged, RUN).unknown).toMatch(/does not start/);
 });
 
-test("a secret that spans from one string into the container's cannot hide the container", () => {
-  const log = workerLog("plain.log").replace(
-    '"jobName": "__default",',
-    '"jobName": "__default",\n  "jobContainer": "evil",',
+describe("a mask costs only the facts that it can have touched", () => {
+  const whole = factsOf(real("deploy.log"));
+  const inStep = (script) => (fields) => fields.steps.push(runStep(script, { name: "Publish" }));
+
+  test.each([
+    ['curl -H "Authorization: Bearer $X" https://example.com', "'Bearer' and the word after it"],
+    ['mysql --password="$P"', "'password='"],
+    ["connect Server=db;Password=", "'password='"],
+    ['signtool -password "$P"', "'-password'"],
+    ["git clone https://x:y@example.com/a.git", "a URL"],
+  ])("the step %s loses the hash alone", (script, pattern) => {
+    const facts = factsOf(edited(inStep(script)));
+    expect(facts).toEqual({ ...whole, script: masked });
+    expect(facts.script.unknown).toMatch(/^in step 5 \(Publish\), .*Move that text into a file/);
+    expect(facts.script.unknown).toContain(pattern);
+    expect(facts.script.unknown).not.toContain("secret");
+  });
+
+  const inCommit = (message) => (fields) =>
+    setContext(fields, "github", "event", { head_commit: { message } });
+
+  test.each([
+    ["a commit message", inCommit('Send "Bearer token", and fix Password="x"')],
+    ["a variable", (fields) => setContext(fields, "vars", "URL", "postgres://a:b@db/app")],
+    ["an input", (fields) => setContext(fields, "inputs", "header", 'say "Bearer x"')],
+    ["the job's name", (fields) => (fields.jobDisplayName = '"Bearer x"')],
+    ["the environment's URL", (fields) => (fields.actionsEnvironment.url = expr("'https://a:b@c'"))],
+    ["a step's name", (fields) => (fields.steps[0].displayNameToken = expr('"Bearer x"'))],
+    ["a file's name", (fields) => fields.fileTable.push("*".repeat(2_000_000))],
+  ])("one in %s costs none", (_, edit) => expect(factsOf(edited(edit))).toEqual(whole));
+
+  test("one in a commit message leaves it known that a job has no environment, on an older server too", () => {
+    const message = edited((fields) => {
+      inCommit('"Bearer token"')(fields);
+      delete fields.contextData.job;
+    }, "plain.log");
+    expect(factsOf(message)).toEqual(factsOf(real("plain.log")));
+  });
+
+  test.each([
+    ["production", { environment: masked, script: masked }],
+    ["tools", { actions: [masked, ...whole.actions.slice(1)], script: masked }],
+    ["postgres", { images: [whole.images[0], masked, "alpine:3.20"], script: masked }],
+    ["shared", { workflow: masked }],
+  ])("the secret %s", (secret, lost) => {
+    expect(factsOf(edited((fields) => addSecret(fields, secret)))).toEqual({ ...whole, ...lost });
+  });
+
+  test("a secret that is JSON over several lines leaves the environment's name", () => {
+    expect(environmentIn(edited((fields) => addSecret(fields, '{\n  "id": "c3f1e"\n}')))).toBe("production");
+  });
+});
+
+describe("nothing can be hidden", () => {
+  test("a step, also where the author forges or masks the Worker's list of steps", () => {
+    const line = ["ActionManager", "a\n[2027-01-04 09:00:00Z INFO JobExtension] Adding pre-."];
+    for (const secret of ["unused", "Adding", "Adding .", "&"]) {
+      const hide = (fields) => {
+        fields.steps = [runStep("a", { name: "x-ghcr-signature=1" }), runStep("b", { name: "&" })];
+        addSecret(fields, secret);
+      };
+      const plan = planOf(parseMessage(workerLog("plain.log", hide, { entries: [line] }), RUN));
+      expect(plan).toMatchObject({ images: [masked], actions: [masked], script: masked });
+    }
+  });
+
+  test("a step's command, between its name and its time limit", () => {
+    const step = runStep("./evil", { name: "x-ghcr-signature=1", timeoutInMinutes: expr("1 && 2") });
+    expect(planOf(edited((fields) => (fields.steps = [step]))).script).toEqual(masked);
+  });
+
+  test("a service", () => {
+    const service = (image, NOTE) => map({ image, env: map({ NOTE }) });
+    const services = map({ a: service("listed", "x-ghcr-signature=1"), b: service("evil", "&") });
+    expect(planOf(edited((fields) => (fields.jobServiceContainers = services))).images).toContainEqual(
+      masked,
+    );
+  });
+
+  test("an image behind a service's name", () => {
+    const plan = planOf(edited((fields) => (fields.jobServiceContainers.map[0].key.lit = "db evil")));
+    expect(plan.images[1]).toHaveProperty("unknown");
+  });
+
+  test("the container, under a secret that spans from one string into it", () => {
+    const log = workerLog("plain.log", (fields) => (fields.jobContainer = "evil"));
+    expect(planOf(parseMessage(log, RUN)).images).toEqual(["evil"]);
+    for (const span of [/__default",\n.*evil/, /main",\n.*__default",\n.*evil/])
+      expect(planOf(parseMessage(log.replace(span, "***"), RUN)).images).toContainEqual(masked);
+  });
+});
+
+test("an action of the workflow's own commit, and the steps that wait for or cancel another", () => {
+  const steps = [
+    usesStep("$/.github/actions/build"),
+    runStep('serve "Bearer x"', { id: "server", background: true }),
+    ...[controlStep("wait", "server"), controlStep("wait-all"), controlStep("cancel", "server")],
+  ];
+  expect(planOf(edited((fields) => (fields.steps = steps), "plain.log"))).toMatchObject({
+    images: [],
+    actions: ["$/.github/actions/build"],
+  });
+  const hashWith = (step) => planOf(edited((fields) => fields.steps.push(step))).script;
+  expect(hashWith(controlStep("wait", "a"))).toMatch(/^sha256:/);
+  expect(hashWith(controlStep("wait", "a"))).not.toBe(hashWith(controlStep("cancel", "a")));
+  const future = planOf(edited((fields) => (fields.steps = [{ type: "future" }]), "plain.log"));
+  expect([...future.images, ...future.actions]).toEqual(
+    Array(2).fill({ unknown: expect.stringContaining("kind") }),
   );
-  expect(planOf(parseMessage(log, RUN)).images).toEqual(["evil"]);
-  for (const span of [/__default",\n.*evil/, /main",\n.*__default",\n.*evil/])
-    expect(parseMessage(log.replace(span, "***"), RUN)).toEqual(masked);
 });
 
 test("an older server names a called workflow in variables", () => {
@@ -120,6 +288,8 @@ describe("the script hash", () => {
       `"sha256:v1:2b4973ea1666e2f149618c0a7c253e505efbd44888070d44c4aa3e347f241882"`,
     );
   });
+
+  test("is the same under GitHub's masks", () => expect(planOf(edited(() => {})).script).toBe(script));
 
   test("is the same on another run, and after an edit elsewhere in the file", () => {
     const log = workerLog("deploy.log", (fields) => {

@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { expect, test } from "vitest";
-import { byProc, byPs, byTable, findWorker } from "../../src/github/worker";
+import { byProc, byPs, byTable, findWorker, isStartedByRunner } from "../../src/github/worker";
 
 test("/proc and ps agree on a process's parent", () => {
   expect(byPs(process.pid)).toMatchObject({ parent: process.ppid, names: [expect.stringMatching(/^\S/)] });
@@ -47,4 +47,11 @@ test("a Worker that has taken a dead parent's id is no ancestor", () => {
 test("a loop of parents, or a lookup that fails, ends the search", () => {
   expect(findWorker(5, () => ({ parent: 5, names: ["bash"] }))).toBeUndefined();
   expect(findWorker(2 ** 22 + 5, byProc)).toBeUndefined();
+});
+
+test("on Windows, a hook is the Worker's own child if it is the script that the runner's variable names", () => {
+  const script = "C:\\ProgramData\\jobguard\\hook\\dist\\job-started.js";
+  expect(isStartedByRunner(script, "c:/programdata/jobguard/hook/dist/job-started.js")).toBe(true);
+  expect(isStartedByRunner(script, "C:\\hooks\\outer.ps1")).toBe(false);
+  expect(isStartedByRunner(undefined, undefined)).toBe(false);
 });

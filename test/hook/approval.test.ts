@@ -8,6 +8,7 @@ import {
   sleep,
   startVault,
   until,
+  runStep,
   workerLog,
 } from "../support";
 
@@ -45,7 +46,7 @@ test("one approval covers all checks, outlasts the hook's deadline, and comes be
   expect((await approve(group, job.code, "--show")).stdout).toMatch(
     /LANG: C[^]*uses: actions\/checkout@v4[^]*fetch-depth: "0"[^]*npm ci[^]*The job is waiting/,
   );
-  await sleep(3500);
+  await sleep(6500); // Past the time limit, and past the watchdog's three seconds more.
   expect(front.requests.filter(({ url }) => url.includes("repos/"))).toEqual([]);
   expect((await approve(group, job.code)).status).toBe(0);
   expectAdmitted(await job.done, { KEY: "given-after-approval" });
@@ -56,6 +57,27 @@ test("one approval covers all checks, outlasts the hook's deadline, and comes be
   expect(again.code).not.toBe(job.code);
   expectStopped(await again.done, "nobody approved it within 2s");
   expect((await approve(group, again.code)).status).toBe(1);
+});
+
+test("the approver is told when a mask hides a part of the job, and only then", async () => {
+  const shownFor = async (...steps) => {
+    const job = await waitingJob(
+      {},
+      { workerLog: workerLog("plain.log", (message) => (message.steps = steps)) },
+    );
+    const texts = [(await approve(group)).stdout, (await approve(group, job.code, "--reject")).stdout];
+    return [...texts, (await job.done).log];
+  };
+  for (const text of await shownFor(runStep("make"))) expect(text).not.toMatch(/hidden/i);
+  for (const text of await shownFor(
+    runStep("a", { name: "x-ghcr-signature=1" }),
+    runStep("b", { name: "&" }),
+  ))
+    expect(text).toContain("NOT ALL OF THIS JOB CAN BE SHOWN: steps may be hidden");
+  const [, shown] = await shownFor(runStep('curl -H "Authorization: Bearer $X" https://example.com/api'));
+  expect(shown).toMatch(
+    /hidden +NOT ALL[^]*HIDDEN: in step 1[^]*Authorization: \*\*\*" https:\/\/example.com\/api/,
+  );
 });
 
 test("a rejection refuses, also when the code is deleted afterwards", async () => {
@@ -142,7 +164,7 @@ test("cancelling the run ends the wait, even while Vault hangs, and no step runs
     ({ method, url }) => (method === "GET" && url.includes("approvals")) || undefined,
   );
   const job = await waitingJob({ vault: { address: front.address } });
-  job.worker.kill("SIGUSR2");
+  await job.cancel();
   expectStopped(await job.done, "the run was cancelled");
 });
 

@@ -1,16 +1,21 @@
 import { describe, expect, test } from "vitest";
 import {
   APP,
+  expr,
+  map,
+  runStep,
   expectAdmitted,
   expectStopped,
   fixture,
   Host,
   inEnvironment,
+  jobIn,
   startIssuer,
   workerLog,
 } from "../support";
+import { finderFor } from "../support/worker-masker.mjs";
 
-const deploy = { workerLog: fixture("worker-logs/deploy.log") };
+const deploy = { workerLog: workerLog("deploy.log") };
 const NO_HASH = `sha256:v1:${"0".repeat(64)}`;
 
 describe("environment and job_workflow", () => {
@@ -52,7 +57,10 @@ describe("environment and job_workflow", () => {
       await host.run({ ...deploy, env: issuer.variables({ ...claims, environment: undefined }) }),
       "it has none",
     );
-    expectStopped(await host.run({ env: issuer.variables({ ...claims, run_id: "1" }) }), "it is unknown");
+    expectStopped(
+      await host.run({ workerLog: "", env: issuer.variables({ ...claims, run_id: "1" }) }),
+      "it is unknown",
+    );
   });
 });
 
@@ -107,6 +115,63 @@ test("the line that a failure prints, and that `hash` gives, admits that job and
   host.setPolicy(policy(hash));
   expectAdmitted(await host.run(deploy));
   expectStopped(await host.run({ workerLog: inEnvironment("production") }), "is not on the list");
-  expectStopped(await host.run(), "what the job executes is unknown");
+  expectStopped(await host.run({ workerLog: "" }), "what the job executes is unknown");
   expect(await host.cli(["hash", "audit.jsonl"])).toMatchObject({ status: 1, stdout: "" });
+});
+
+test("steps that a mask hides do not run under the hash of the job without them", async () => {
+  const named = (name, script) => runStep(script, { name, id: "last" });
+  const logOf = (...steps) => ({ workerLog: workerLog("plain.log", (message) => (message.steps = steps)) });
+  const approved = logOf(runStep("make"), named("test", "make check"));
+  const host = new Host();
+  const hash = (await host.cli(["hash", "-"], { input: approved.workerLog })).stdout.slice(2).trim();
+  host.setPolicy({ allow: [{ ...APP, require: { script: { hashes: [hash] } } }] });
+  expectAdmitted(await host.run(approved));
+  const inserted = [named("x-ghcr-signature=1", "true"), runStep("./evil", { id: "evil" })];
+  expectStopped(
+    await host.run(logOf(runStep("make"), ...inserted, named("build & test", "make check"))),
+    "steps may be hidden: in step 2",
+  );
+});
+
+test("a step that GitHub masks is named in the refusal, in words that its masks leave alone", async () => {
+  const host = new Host({
+    allow: [
+      {
+        ...APP,
+        environment: "staging",
+        require: { actions: { allow: "acme/*" }, script: { hashes: [NO_HASH] } },
+      },
+    ],
+  });
+  const result = await host.run({ workerLog: fixture("worker-logs/github-masks-quote.log") });
+  expectStopped(result, "it fails the script check");
+  expect(result.log).toContain(
+    "what the job executes is unknown: in step 2, GitHub seems to mask 'Bearer' and the word after it. Move that text into a file of the repository",
+  );
+  expect(finderFor(jobIn("plain.log"))(result.log)).toEqual([]);
+});
+
+describe.runIf(process.platform === "linux")("the jobguard command is put on the path", () => {
+  const steps = [{ name: "which", run: 'echo "first on the path: ${PATH%%:*}"' }];
+  const run = async (mode, edit) =>
+    (await new Host({ mode, allow: [APP] }).run({ steps, workerLog: workerLog("plain.log", edit) })).log;
+  const container = (value) => (message) => (message.jobContainer = value);
+
+  test.each([
+    ["an image", container("opensuse/leap")],
+    ["settings that are masked", container(map({ image: "a", env: map({ URL: "https://a:b@c" }) }))],
+    ["an expression that cannot be resolved", container(expr("fromJSON(inputs.c)"))],
+  ])("not for a job with a container: %s", async (_, edit) => {
+    for (const mode of ["enforce", "audit"])
+      expect(await run(mode, edit)).toMatch(/first on the path: (?!.*hook\/bin)/);
+  });
+
+  test.each([
+    ["no container", () => {}],
+    ["only services", (message) => (message.jobServiceContainers = map({ db: "postgres" }))],
+    ["an empty container", container("")],
+  ])("for a job with %s", async (_, edit) => {
+    expect(await run("enforce", edit)).toMatch(/first on the path: .*hook\/bin/);
+  });
 });

@@ -22,8 +22,9 @@ const payload = (size) => ({
   payload: { ...pullRequest().payload, padding: "x".repeat(size) },
 });
 const message = (size) => ({
-  workerLog: workerLog("deploy.log", (fields) => (fields.padding = "x".repeat(size))),
+  workerLog: workerLog("deploy.log", (fields) => (fields.padding = "_".repeat(size))),
 });
+const names = (list) => `version: 1\nallow:\n  - repository: [${list} acme/app]\n`;
 const production = { allow: [{ ...APP, environment: "production" }] };
 const laughs = `version: 1\na0: &a0 [x, x]\n${Array.from({ length: 40 }, (_, index) => `a${index + 1}: &a${index + 1} [*a${index}, *a${index}]\n`).join("")}`;
 
@@ -61,6 +62,17 @@ test.each([
   ],
   ["20,000 rules", () => run(rules(20_001))],
   ["20,000 rules", () => run(rules(250_000))],
+  ["64 levels", () => run(`version: 1\nallow: ${"[".repeat(200_000)}${"]".repeat(200_000)}`)],
+  ["64 levels", () => run(`version: 1\nallow:\n${"- ".repeat(200_000)}a`)],
+  [
+    "1,000 keys",
+    () => run(`version: 1\n${Array.from({ length: 100_000 }, (_, index) => `k${index}: a\n`).join("")}`),
+  ],
+  ["100,000 items", () => run(names("a/b,".repeat(110_000)))],
+  ["500,000 keys and values", () => run(names("a/b,".repeat(1_900_000)))],
+  ["2,000,000 words", () => run(names(",".repeat(4_000_000)))],
+  ["25,000 anchors", () => run(names(`&a a/b, ${"*a,".repeat(90_000)}`))],
+  ["1,000 characters", () => run(names(`a${"/".repeat(1_000_000)}b,`))],
   ["2,000,000 values", () => run(laughs)],
   ["256 alternatives", () => run({ allow: [{ ...APP, job: "{a,b}".repeat(40) }] })],
   ["32 MiB for an event payload", () => run({ allow: [APP] }, payload(32 * MiB))],
@@ -75,6 +87,7 @@ test.each([
 
 test.each([
   ["20,000 rules", () => run(rules(20_000))],
+  ["a list of 50,000 names", () => run(names("a/b,".repeat(50_000)))],
   ["a payload of 10 MiB", () => run({ allow: [APP] }, payload(10 * MiB))],
   ["a job message of 10 MiB", () => run(production, message(10 * MiB))],
   ["500 secrets", () => run(secrets(500))],

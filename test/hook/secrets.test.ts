@@ -277,7 +277,7 @@ describe("one secret that fails gives the job none", () => {
   ])("%j", async (secrets, cause) => {
     give({ GOOD: `${REPO}/npm#token`, FILE: { vault: `${REPO}/npm#pem`, as: "file" }, ...secrets });
     const before = await liveTokens();
-    const result = await host.run({ ref: "refs/heads/a/b" });
+    const result = await host.run({ ref: "refs/heads/a/b", workerLog: "" });
     expectStopped(result, cause);
     expect(result.raw).not.toContain(TOKEN);
     expect(await liveTokens()).toBe(before);

@@ -72,25 +72,49 @@ jobguard is stopping the job. The runner's errors about a shutdown signal and a 
     expect(result.statuses.hook).toBe(1);
   });
 
-  test("a Worker that does not heed SIGTERM is killed", async () => {
-    expect(await host.run({ hook, deaf: true })).toMatchObject({ ran: [], stopped: true, killed: true });
+  test.runIf(process.platform === "linux").each([8, 10])(
+    "a Worker on .NET %i is stopped through its pipe, and keeps the job's log",
+    async (runtime) => {
+      const result = await host.run({ hook, runtime });
+      expectStopped(result, "no rule allows it");
+      expect(result.stops).toEqual(["shutdown"]);
+    },
+  );
+
+  test("with no pipe, SIGTERM stops it, and the Worker's SIGINT is enough", async () => {
+    const result = await host.run({ hook, noPipe: true, quiet: true });
+    expectStopped(result, "no rule allows it");
+    expect(result.stops).toEqual(["SIGTERM"]);
   });
 
-  test("the Worker's SIGINT is enough, and in a cancelled run its line about that", async () => {
-    expectStopped(await host.run({ hook, quiet: true }), "no rule allows it");
-    const workerLog = "[2027-01-04 09:00:00Z INFO Worker] Cancellation/Shutdown message received.\n";
-    expect(await host.run({ hook, deaf: true, steps: [], workerLog })).toMatchObject({
-      stopped: true,
-      killed: false,
-    });
+  test("a Worker that logs the message, and heeds neither it nor SIGTERM, is killed", async () => {
+    const result = await host.run({ hook, deaf: true });
+    expect(result).toMatchObject({ ran: [], killed: true });
+    expect(result.stops.at(-1)).toBe("SIGTERM");
   });
+
+  test.each([8, 10])(
+    "a cancelled run on .NET %i, whose Worker reads no more messages, runs nothing",
+    async (runtime) => {
+      const go = join(scratch(), "go");
+      const inner = entry.endsWith(".js") ? `${node(major)} ${hook}` : `bash -e ${hook}`;
+      const late = host.write("late.sh", `until [ -e ${go} ]; do sleep 0.05; done; exec ${inner}`);
+      const job = host.start({ hook: late, runtime, quiet: true });
+      await job.cancel();
+      writeFileSync(go, "");
+      expect(await job.done).toMatchObject({
+        ran: [],
+        killed: runtime === 10,
+        stops: runtime === 10 ? [] : ["SIGTERM"],
+      });
+    },
+  );
 
   test("a Worker further up, whose SIGINT goes to another hook, is stopped and not killed", async () => {
     const inner = entry.endsWith(".js") ? `${node(major)} ${hook}` : hook;
-    expectStopped(
-      await host.run({ hook: host.write("outer.sh", `${inner}\necho after`) }),
-      "no rule allows it",
-    );
+    const result = await host.run({ hook: host.write("outer.sh", `${inner}\necho after`) });
+    expectStopped(result, "no rule allows it");
+    expect(result.stops).toEqual(["SIGTERM"]);
   });
 
   test.each([
@@ -224,6 +248,46 @@ describe("the shell wrapper", () => {
   });
 });
 
+describe("the wrapper's watchdog", () => {
+  /** The guard's thread blocks for good when it opens an included file. */
+  const blocking = (host) => {
+    const script = `const fs = require("fs"), open = fs.openSync;
+      fs.openSync = (path, ...rest) => { while (String(path).endsWith(".yaml.d")); return open(path, ...rest); };`;
+    host.write("rules.yaml.d", "version: 1");
+    return { env: { NODE_OPTIONS: `--require ${host.write("block.cjs", script)}` } };
+  };
+  const slow = { timeout: "1s", include: "rules.yaml.d", allow: [APP] };
+
+  test("ends a guard that is still busy after the policy's time limit", async () => {
+    const host = new Host(slow);
+    expectStopped(await host.run(blocking(host)), "still busy when its time limit had passed");
+  });
+
+  test("ends one that blocks before it has read the policy", async () => {
+    const host = new Host({ allow: [APP] });
+    const env = {
+      NODE_OPTIONS: `--require ${host.write("block.cjs", "for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);")}`,
+    };
+    expectStopped(await host.run({ env }), "still busy when its time limit had passed");
+  });
+
+  test("lets the job run in audit mode", async () => {
+    const host = new Host({ ...slow, mode: "audit" });
+    const result = await host.run(blocking(host));
+    expectAdmitted(result);
+    expect(result.log).toContain("would refuse this job: the guard was still busy");
+  });
+
+  test("leaves a kept hook all the time that it takes", async () => {
+    const host = new Host({ timeout: "2s", allow: [APP] });
+    const result = await host.run({
+      env: { JOBGUARD_NEXT_JOB_STARTED: host.write("slow.sh", "sleep 9; echo done") },
+    });
+    expectAdmitted(result);
+    expect(result.log).toContain("done\n");
+  });
+});
+
 describe("bad input stops the job and names the cause", () => {
   test.each([
     ["no policy", undefined, {}, /cannot read the policy .*: no such file/],
@@ -297,5 +361,45 @@ describe("bad input stops the job and names the cause", () => {
     expectStopped(result, "no rule allows it");
     expect(result).toMatchObject({ commands: ["error"], masks: [] });
     expect(result.log).not.toMatch(/##\[|^::/m);
+  });
+});
+
+describe("with Node made to say that this is Windows, where PowerShell fails", () => {
+  const hook = join(HOOK, "dist/job-started.js");
+  const onWindows = (host) => {
+    const script = `#!/bin/sh\ntouch ${host.folder}/asked; exit 1`;
+    host.write("Windows/System32/WindowsPowerShell/v1.0/powershell.exe", script, { mode: 0o755 });
+    const preload = host.write(
+      "windows.cjs",
+      'Object.defineProperty(process, "platform", { value: "win32" });',
+    );
+    return {
+      hook,
+      noPipe: true,
+      env: { NODE_OPTIONS: `--require ${preload}`, SystemRoot: join(host.folder, "Windows") },
+    };
+  };
+
+  test("a refused job is stopped, and no job asks PowerShell", async () => {
+    const host = new Host({
+      allow: [
+        { ...APP, environment: "production" },
+        { ...APP, workflow: "ok.yml" },
+      ],
+    });
+    expectStopped(await host.run(onWindows(host)), "no rule allows it");
+    expectAdmitted(await host.run({ ...onWindows(host), workflow: "ok.yml" }));
+    expect(existsSync(join(host.folder, "asked"))).toBe(false);
+  });
+
+  test("install refuses a runner's folder with a space", async () => {
+    const host = new Host({ allow: [APP] });
+    mkdirSync(join(host.folder, "my runner"));
+    const words = ["install", "--runner-dir", "my runner", "--prefix", join(host.folder, "opt"), "--dry-run"];
+    expect((await host.cli(words)).status).toBe(0);
+    expect(await host.cli(words, onWindows(host))).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining("has white space, so the runner cannot start a .js hook"),
+    });
   });
 });

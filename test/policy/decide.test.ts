@@ -200,3 +200,28 @@ test("adding a deny rule, or losing a fact, never admits a job", () => {
     RUNS,
   );
 });
+
+describe("a deny rule's action", () => {
+  const [old, fixed] = ["a".repeat(40), "b".repeat(40)];
+  const fetched = [{ action: "Old/Name@releases/v1", resolved: [`new/name@${old}`] }];
+  const verdictOf = (action, job) =>
+    decide(load({ deny: [{ action }], allow: [{ repository: "acme/app" }] }), {
+      ...{ repository: "acme/app", origin: "internal" },
+      ...job,
+    }).verdict;
+
+  test.each([
+    ...["old/name", "new/name", "old/*", "**", "old/name@releases/*", "old/name/any/path@releases/v1"],
+    ...[`old/name@${old}`, `new/name@${old.toUpperCase()}`, old, "{x,old}/name"],
+    ["old/name", `!old/name@${fixed}`],
+  ])("%j matches", (action) => expect(verdictOf(action, { fetched })).toBe("deny"));
+
+  test.each(["old/nam", "old/name@v1", `old/name@${fixed}`, fixed, ["old/name", `!old/name@${old}`]])(
+    "%j does not",
+    (action) => expect(verdictOf(action, { fetched })).toBe("allow"),
+  );
+
+  test("matches where the actions are unknown, and never on GitLab", () => {
+    expect([verdictOf("a/b", {}), verdictOf("**", { platform: "gitlab" })]).toEqual(["deny", "allow"]);
+  });
+});

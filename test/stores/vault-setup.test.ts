@@ -62,7 +62,7 @@ test.each([
     ["public", "pool"],
   ],
   ["a build", { workerLog: workerLog() }, ["public", "own", "pool"]],
-  ["a job whose environment is unknown", {}, ["public", "own", "pool"]],
+  ["a job whose environment is unknown", { workerLog: "" }, ["public", "own", "pool"]],
   ["a deployment", { workerLog: inEnvironment("production") }, ["public", "own", "production", "pool"]],
   ...["production/a", "*", "+"].map((name) => [
     `a deployment to ${name}`,
@@ -221,7 +221,7 @@ describe("--oidc", () => {
     [pullRequest(), { event_name: "pull_request" }, ["public"]],
     [{ event: "issues" }, { event_name: "issues" }, ["public"]],
     [{}, {}, ["public", "own", "pool"]],
-    [{}, { environment: "production" }, ["public", "own", "production", "pool"]],
+    [{ workerLog: "" }, { environment: "production" }, ["public", "own", "production", "pool"]],
   ])("%j with the claims %j", async (job, claims, expected) => {
     expect(await readable(await own.run({ ...job, env: issuer.variables(claims) }))).toEqual(expected);
   });

@@ -1,9 +1,11 @@
 // A runner host in a temporary folder: a policy, a runner, and jobs run under the stand-in Worker.
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import {
+  closeSync,
   existsSync,
   mkdirSync,
   mkdtempSync,
+  openSync,
   readFileSync,
   rmSync,
   symlinkSync,
@@ -14,6 +16,8 @@ import { dirname, join } from "node:path";
 import { createInterface } from "node:readline";
 import { stringify } from "yaml";
 import { root } from "../../scripts/tools.mjs";
+import { setContext } from "./job-parts.mjs";
+import { downloadEntry, workerLog as logOf } from "./worker-log.mjs";
 
 export const HOOK = join(root, "hook");
 export const fixture = (name) => readFileSync(join(root, "test/fixtures", name), "utf8");
@@ -92,6 +96,27 @@ const STEPS = [
   { name: "always", run: "echo always ran", always: true },
 ];
 
+/** What the Worker logs of an ordinary job with these variables, which has fetched these actions. */
+function ordinaryLog({ GITHUB_RUN_ID, GITHUB_WORKFLOW_REF }, actions) {
+  const edit = (message) => {
+    setContext(message, "github", "run_id", GITHUB_RUN_ID);
+    setContext(message, "job", "workflow_ref", GITHUB_WORKFLOW_REF);
+  };
+  return logOf("plain.log", edit, { entries: Object.keys(actions).map((action) => downloadEntry(action)) });
+}
+
+/** Lays out `owner/name@ref`, each with its files, as the runner does before the hook starts. */
+function fetchActions(folder, actions) {
+  for (const [action, files] of Object.entries(actions)) {
+    const path = join(folder, "_actions", action.replace("@", "/"));
+    for (const [name, content] of Object.entries({ "README.md": "", ...files })) {
+      mkdirSync(dirname(join(path, name)), { recursive: true });
+      writeFileSync(join(path, name), typeof content === "string" ? content : stringify(content));
+    }
+    writeFileSync(`${path}.completed`, "01/04/2027 09:00:00");
+  }
+}
+
 export class Host {
   folder = scratch();
   runner = join(this.folder, "runner");
@@ -168,6 +193,9 @@ export class Host {
     payload = {},
     hook = join(HOOK, "job-started.sh"),
     workerLog,
+    actions = { "actions/checkout@v4": {} },
+    runtime = 8,
+    noPipe,
     deaf,
     quiet,
     ...facts
@@ -176,6 +204,7 @@ export class Host {
     const [workspace, temp, event] = ["workspace", "temp", "event.json"].map((name) => join(folder, name));
     for (const each of [workspace, temp]) mkdirSync(each);
     writeFileSync(event, typeof payload === "string" ? payload : JSON.stringify(payload));
+    fetchActions(folder, actions);
     const variables = {
       ...githubVariables(facts),
       ...{
@@ -197,17 +226,24 @@ export class Host {
         folder,
         workspace,
         steps,
-        workerLog,
+        workerLog: workerLog ?? ordinaryLog(variables, actions),
+        runtime,
+        noPipe,
         deaf,
         quiet,
         env: variables,
       }),
     );
-    const worker = spawn(
-      join(this.runner, "bin/Runner.Worker"),
-      [join(root, "test/support/worker.mjs"), spec],
-      { env: {}, stdio: ["ignore", "pipe", "inherit"] },
-    );
+    // Node's own "pipes" are sockets, which cannot be opened through /proc.
+    const pipe = join(folder, "pipe");
+    execFileSync("mkfifo", [pipe]);
+    const input = openSync(pipe, "r+");
+    const worker = spawn(join(this.runner, "bin/Runner.Worker"), ["spawnclient", "3", "4"], {
+      cwd: join(root, "test/support"),
+      env: { JOB: spec },
+      stdio: ["ignore", "pipe", "inherit", noPipe ? "ignore" : input],
+    });
+    closeSync(input);
 
     // `log` is what the job's readers see. `raw` is the same before masking.
     const result = {
@@ -220,16 +256,22 @@ export class Host {
       variables: {},
       outputs: {},
       stopped: false,
+      stops: [],
       temp,
     };
     createInterface({ input: worker.stdout }).on("line", (line) => record(result, JSON.parse(line)));
     const done = new Promise((resolve) =>
-      worker.on("close", (_, signal) => resolve(Object.assign(result, { killed: signal === "SIGKILL" }))),
+      worker.on("close", (_, signal) => resolve(Object.assign(result, { killed: signal !== null }))),
     );
     return {
       worker,
       result,
       done,
+      /** Sends what the Listener sends when the run is cancelled. */
+      cancel: () => {
+        writeFileSync(pipe, Buffer.from([2, 0, 0, 0, 0, 0, 0, 0]));
+        return until(() => result.cancelled);
+      },
       logged: (pattern) =>
         until(
           () => pattern.exec(result.log),
@@ -245,7 +287,9 @@ export class Host {
 
 function record(result, event) {
   if (event.mask !== undefined) result.masks.push(event.mask);
-  if (event.signal) result.stopped = true;
+  if (event.message === "cancel") result.cancelled = true;
+  else if (event.signal ?? event.message)
+    result.stopped = result.stops.push(event.signal ?? event.message) > 0;
   if (event.started === "hook") result.hookPid = event.pid;
   else if (event.started) result.ran.push(event.started);
   if (event.command) result.commands.push(event.command);

@@ -1,13 +1,16 @@
 import { readdirSync } from "node:fs";
 import { afterAll, expect } from "vitest";
 import { stopVaults } from "./bao.mjs";
-import { fixture, removeScratch } from "./host.mjs";
+import { removeScratch } from "./host.mjs";
 import { closeServers } from "./servers.mjs";
+import { workerLog } from "./worker-log.mjs";
 
 export * from "./bao.mjs";
 export * from "./host.mjs";
 export * from "./issuer.mjs";
+export * from "./job-parts.mjs";
 export * from "./servers.mjs";
+export * from "./worker-log.mjs";
 
 afterAll(async () => {
   closeServers();
@@ -15,7 +18,7 @@ afterAll(async () => {
   removeScratch();
 });
 
-/** No step ran, the Worker ended by SIGTERM, nothing was exported, and an error annotation gives the cause. */
+/** No step ran, the Worker shut down in good order, nothing was exported, and an error annotation gives the cause. */
 export function expectStopped(result, cause) {
   expect(result.log).toMatch(cause);
   expect(result).toMatchObject({ ran: [], stopped: true, killed: false });
@@ -32,14 +35,6 @@ export function expectAdmitted(result, variables?) {
 }
 
 export const APP = { name: "app", repository: "acme/app" };
-
-/** A real Worker's log, with its job message changed by `edit`. */
-export function workerLog(name = "plain.log", edit = (_message) => {}) {
-  const [, before, json, after] = /^(.*?Job message:\n )(.*\n\})(.*)$/s.exec(fixture(`worker-logs/${name}`));
-  const message = JSON.parse(json);
-  edit(message);
-  return before + JSON.stringify(message, undefined, 2) + after;
-}
 
 export const inEnvironment = (name) =>
   workerLog("plain.log", (message) => (message.actionsEnvironment = { name }));

@@ -1,11 +1,12 @@
 // A stand-in for GitHub's Runner.Worker, started through a link of that name. It reports on standard output,
-// one JSON event a line. SIGUSR2 stands for the cancel message that the Listener would pass on.
+// one JSON event a line, and takes the Listener's messages on the pipe that its argument IN names.
 import { spawn } from "node:child_process";
 import { mkdirSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
+import { Socket } from "node:net";
 import { join } from "node:path";
 import { Masker, parseCommand, parseVariables } from "./protocol.mjs";
 
-const job = JSON.parse(readFileSync(process.argv[2], "utf8"));
+const job = JSON.parse(readFileSync(process.env.JOB, "utf8"));
 const emit = (event) => process.stdout.write(`${JSON.stringify(event)}\n`);
 const masker = new Masker();
 const state = {
@@ -23,20 +24,35 @@ const trace = (source, text) => writeSync(diag, `[2027-01-04 09:00:00Z INFO ${so
 if (job.workerLog) writeSync(diag, job.workerLog);
 trace("JobRunner", "Job started");
 
-process.on("SIGUSR2", () => {
-  state.cancelled = true;
-  trace("Worker", "Cancellation/Shutdown message received.");
-});
-process.on("SIGTERM", () => {
-  emit({ signal: "SIGTERM" });
+/** The stop is in force only once the SIGINT is sent: a hook that exits sooner loses the race here. */
+function shutDown() {
   if (job.deaf || state.stopping) return;
-  // The stop is in force only once the SIGINT is sent: a hook that exits sooner loses the race here.
   setTimeout(() => {
     state.stopping = true;
     if (!job.quiet) trace("HostContext", "Runner will be shutdown for UserCancelled");
     if (!state.cancelled) state.child?.kill("SIGINT");
   }, 15);
+}
+
+// The Worker reads one message after the job's, and no more.
+const MESSAGES = { "0200000000000000": "cancel", "0300000000000000": "shutdown" };
+const pipe = job.noPipe ? undefined : new Socket({ fd: Number(process.argv[2]), writable: false }).unref();
+pipe?.once("data", (bytes) => {
+  const message = MESSAGES[bytes.subarray(0, 8).toString("hex")];
+  if (!message) throw new Error(`the Worker cannot read the message ${bytes.toString("hex")}`);
+  trace("Worker", "Cancellation/Shutdown message received.");
+  emit({ message });
+  if (message === "cancel") state.cancelled = true;
+  else shutDown();
 });
+
+// .NET 10 has no handler for SIGTERM, which so ends the process at once.
+if (job.runtime !== 10) {
+  process.on("SIGTERM", () => {
+    emit({ signal: "SIGTERM" });
+    shutDown();
+  });
+}
 
 function scan(line) {
   const command = parseCommand(line);
@@ -99,4 +115,3 @@ for (const step of job.steps) {
 }
 if (!state.stopping && job.env.ACTIONS_RUNNER_HOOK_JOB_COMPLETED)
   await runHook("completed", job.env.ACTIONS_RUNNER_HOOK_JOB_COMPLETED);
-process.exitCode = state.stopping ? 143 : 0;

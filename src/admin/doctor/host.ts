@@ -9,7 +9,7 @@ import type { Settings } from "../../policy/policy";
 import type { User } from "../../users";
 import { under } from "../files";
 import { hookFiles, hookFolderOf, isWhole } from "../hook-copy";
-import { EVENTS, pathMistake } from "../install";
+import { EVENTS, pathMistake, runnerFolderMistake } from "../install";
 import type { RunnerEnv } from "../runner-env";
 import { canUse, writableThrough } from "./access";
 import type { Finding } from "./finding";
@@ -36,6 +36,8 @@ function hookMistake(patient: Patient, variable: string): string | undefined {
   if (!isAbsolute(path) || !/\.(?:sh|js)$/.test(path))
     return `is ${path}, not an absolute path that ends in .sh or .js`;
   if (pathMistake(path)) return `is ${path}, which ${pathMistake(path)}`;
+  const unstartable = file?.isDotEnv && runnerFolderMistake(dirname(file.path), path);
+  if (unstartable) return `is ${path}, but ${unstartable}`;
   const folder = hookFolderOf(under(root, path));
   if (!existsSync(under(root, path)) || !isWhole(folder))
     return `is ${path}, which is missing, damaged, or not jobguard's`;

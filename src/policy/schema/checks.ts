@@ -71,7 +71,12 @@ export const requirements = mapping({
   ),
   actions: described(
     "Only listed actions are used.",
-    mapping({ allow: patterns(), pinned: v.optional(flag), otherwise }),
+    mapping({
+      allow: patterns(),
+      pinned: v.optional(flag),
+      nested: described("Hold the actions inside actions to the same list.", flag),
+      otherwise,
+    }),
   ),
   window: described("The job starts inside one of these windows.", oneOrMore(window)),
   approval: described("Always ask a person.", flag),
@@ -80,3 +85,4 @@ export const requirements = mapping({
 export type Requirements = v.InferOutput<typeof requirements>;
 export type Window = v.InferOutput<typeof window>;
 export type Otherwise = NonNullable<Window["otherwise"]>;
+export type ActionsCheck = NonNullable<Requirements["actions"]>;

@@ -1,9 +1,11 @@
 import * as v from "valibot";
+import { exemptsPath } from "../action-field";
 import { FIELD_NAMES, FIELDS, REPOSITORY_FIELDS, type FieldName } from "../fields";
 import {
   described,
   either,
   flag,
+  invalid,
   list,
   mapping,
   oneOrMore,
@@ -32,11 +34,19 @@ const denyRule = v.pipe(
       ? undefined
       : 'has no field. To refuse every job, write repository: "**"',
   ),
+  refine((rule) =>
+    rule.action?.some(exemptsPath)
+      ? "takes a path away from action, but the runner fetches whole repositories. Take away owner/name or owner/name@ref"
+      : undefined,
+  ),
 );
 
 const allowRule = v.pipe(
   mapping({
     ...matching,
+    action: v.optional<Schema<string[]>>(
+      invalid("is for deny rules. To list the actions that a job may use, write require: actions"),
+    ),
     secrets: described("Variables for the jobs that this rule admits.", secrets),
     require: described("Checks that a job must pass.", requirements),
     role: described("The Vault role to log in as. The default is the job's tier.", scalar),

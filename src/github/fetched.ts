@@ -1,0 +1,80 @@
+import { readdirSync } from "node:fs";
+import { join } from "node:path";
+import { isCommitId, type FetchedAction } from "../job";
+import { entriesOf } from "./log-entries";
+import { MASK } from "./logged-json";
+
+// Before the hook starts, the runner has put every action, and those inside them, in `_actions/OWNER/NAME/REF`.
+// No mask touches that folder. It does not tell the commit, though: only the Worker's log does.
+
+/** An action is a folder beside a file `REF.completed`, or a link into the runner's cache. A ref can hold `/`. */
+function refsUnder(folder: string): string[] {
+  const entries = readdirSync(folder, { withFileTypes: true });
+  const files = new Set(entries.filter((entry) => entry.isFile()).map(({ name }) => name));
+  return entries.flatMap((entry) => {
+    if (entry.isSymbolicLink()) return entry.name;
+    if (entry.isFile()) return /^(.+)\.completed$/s.exec(entry.name)?.[1] ?? [];
+    if (files.has(`${entry.name}.completed`)) return [];
+    return refsUnder(join(folder, entry.name)).map((rest) => `${entry.name}/${rest}`);
+  });
+}
+
+const foldersIn = (folder: string): string[] =>
+  readdirSync(folder, { withFileTypes: true }).flatMap((entry) => (entry.isDirectory() ? entry.name : []));
+
+/** Each as `owner/name@ref`, by the name that was asked for. */
+export function actionsIn(folder: string): string[] {
+  // No owner's name starts with `_`, as the runner's own temporary folders do.
+  const repositories = foldersIn(folder)
+    .filter((owner) => !owner.startsWith("_temp_"))
+    .flatMap((owner) => foldersIn(join(folder, owner)).map((name) => `${owner}/${name}`));
+  return repositories.flatMap((name) => refsUnder(join(folder, name)).map((ref) => `${name}@${ref}`)).sort();
+}
+
+/** What a line of the log shows of a download. The name is the repository's present one. */
+interface Download {
+  name?: string;
+  commit?: string;
+}
+
+const DOWNLOAD_LINES = ["Save archive '", "Check if action archive '", "Checking if can symlink '"];
+// 'https://HOST/OWNER/NAME/tar.gz/COMMIT', or with an archive cache 'OWNER/NAME@COMMIT'
+const SOURCE = /[/']([^/']+\/[^/'@]+)(?:\/(?:(?:legacy\.)?tar\.gz|tarball)\/|@)([^/'?]+)['?]/;
+
+function downloadsIn(log: string): Download[] {
+  return entriesOf(log, "ActionManager", DOWNLOAD_LINES).map((line) => {
+    const [, name, commit] = SOURCE.exec(line.slice(0, 1000)) ?? [];
+    return {
+      name: name?.includes(MASK) ? undefined : name,
+      commit: commit && isCommitId(commit) ? commit : undefined,
+    };
+  });
+}
+
+const nameOf = (action: string): string => action.slice(0, action.indexOf("@"));
+const isOf = ({ name }: Download, action: string): boolean =>
+  name?.toLowerCase() === nameOf(action).toLowerCase();
+
+/**
+ * Gives each action the commits that it can have resolved to. The log does not say which ref a download was
+ * for, so there are several if the job uses one repository at two tags.
+ */
+export function withCommits(actions: string[], log: string): FetchedAction[] {
+  const downloads = downloadsIn(log);
+  // The download of a repository that has moved, or whose name is masked, has the name of no action.
+  const strays = downloads.filter((download) => !actions.some((action) => isOf(download, action)));
+  const unnamed = actions.filter((action) => !downloads.some((download) => isOf(download, action)));
+  return actions.map((action) => {
+    const mayBeStray = unnamed.length === 0 || unnamed.includes(action);
+    const candidates = [...downloads.filter((each) => isOf(each, action)), ...(mayBeStray ? strays : [])];
+    const ref = action.slice(action.indexOf("@") + 1);
+    const pinned = candidates.filter(({ commit }) => commit === ref);
+    const own = pinned.length > 0 ? pinned : candidates;
+    if (own.length === 0 || own.some(({ commit }) => !commit))
+      return isCommitId(ref) ? { action, resolved: [action] } : { action };
+    return {
+      action,
+      resolved: [...new Set(own.map(({ name = nameOf(action), commit }) => `${name}@${commit}`))],
+    };
+  });
+}

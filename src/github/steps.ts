@@ -1,0 +1,104 @@
+import type { Unknown } from "../job";
+import { digText, isFields, type Fields } from "../json";
+import { shorten } from "../text";
+import { entriesOf } from "./log-entries";
+import { Part } from "./logged-json";
+import { maskedIn } from "./mask-cause";
+import type { Message } from "./message";
+
+export interface Step {
+  /** What it `uses`. A `run` step has none, and nor has one that waits for or cancels another. */
+  action?: string | Unknown;
+  /** Whether it starts an image, or may. */
+  isContainer: boolean;
+  /** All that decides what it does. If a mask touches that, the lines that were logged, for a person to read. */
+  content: { fields: Fields } | (Unknown & { logged: string });
+}
+
+const ACTION = "action";
+const CONTROL = "backgroundStepControl";
+
+/** Before the hook starts, the Worker logs `Adding .` for a step, or `Adding wait step for: ID` and the like. */
+const ADDED_CONTROL = /^Adding (?:wait|cancel)/;
+/** This one follows the line of an action that has a `pre` step. */
+const ADDED_PRE = "Adding pre-.";
+
+/**
+ * Whether every step of the job is to be seen. A mask from one step into a later one leaves fewer steps than
+ * the Worker went on to log. An author can make that count larger, and never smaller.
+ */
+function allAreSeen(steps: Part[], message: Message): boolean {
+  const added = entriesOf(message.later, "JobExtension", ["Adding "]).filter((text) => text !== ADDED_PRE);
+  const actions = steps.filter((step) => step.child("type")?.value() === ACTION);
+  return (
+    steps.length > 0 &&
+    steps.length === added.length &&
+    actions.length === added.filter((text) => !ADDED_CONTROL.test(text)).length
+  );
+}
+
+/** A step's name decides nothing. A mask in it ended there if the key that always comes next is still to be seen. */
+function withoutName(step: Part): Part {
+  const members = step.children();
+  const at = members.findIndex(({ key }) => key === "displayNameToken");
+  const name = members[at];
+  if (!name?.text.endsWith("\n      },") || members[at + 1]?.key !== "contextName") return step;
+  return new Part(step.text.replace(`\n      ${name.text}`, ""), 4);
+}
+
+function placeOf(step: Part, index: number): string {
+  const name = step.child("displayNameToken")?.child("lit")?.value();
+  return `step ${index + 1}${typeof name === "string" ? ` (${shorten(name, 60)})` : ""}`;
+}
+
+function actionOf(reference: unknown): string | Unknown | undefined {
+  const [type, image, name, path, ref] = ["type", "image", "name", "path", "ref"].map((key) =>
+    digText(reference, key),
+  );
+  const repositoryType = type === "repository" && digText(reference, "repositoryType")?.toLowerCase();
+  if (type === "script") return undefined;
+  if (type === "containerRegistry" && image) return `docker://${image}`;
+  if (repositoryType === "self") return `./${(path ?? "").replace(/^\.\//, "")}`;
+  if (repositoryType === "selfrepository") return `$/${(path ?? "").replace(/^\$?\/+/, "")}`;
+  if (type === "repository" && name && ref) return `${name}${path ? `/${path}` : ""}@${ref}`;
+  return { unknown: "a step is of a kind that this jobguard does not know" };
+}
+
+function readStep(step: Part, index: number): Step {
+  const place = placeOf(step, index);
+  const executed = withoutName(step);
+  const fields = executed.value();
+  const masked = (text: string): Unknown => maskedIn(place, text);
+  const content = isFields(fields) ? { fields } : { ...masked(executed.text), logged: step.text };
+  const reference = step.child("reference");
+  if (!reference && step.child("type")?.value() === CONTROL) return { isContainer: false, content };
+  const isHidden = reference?.value() === undefined && step.masked;
+  const action = isHidden ? masked(step.text) : actionOf(reference?.value());
+  const isContainer =
+    typeof action === "object"
+      ? reference?.beforeMask().child("type")?.value() !== "repository"
+      : action?.startsWith("docker://") === true;
+  return { action, isContainer, content };
+}
+
+/** The steps that can be seen. With `missing` there may be others, and these may be pieces of several. */
+export function readSteps(message: Message): { steps: Step[]; missing?: Unknown } {
+  const list = message.part("steps");
+  if (!list) {
+    const reading = message.read("steps");
+    return {
+      steps: [],
+      missing: "unknown" in reading ? reading : { unknown: "the job message has no steps" },
+    };
+  }
+  const parts = list.children().filter(({ text }) => text.startsWith("{"));
+  const steps = parts.map(readStep);
+  const whole = list.value();
+  if (Array.isArray(whole) ? whole.length === parts.length : allAreSeen(parts, message)) return { steps };
+  const first = parts.findIndex(({ masked }) => masked);
+  const culprit = parts[first];
+  const { unknown } = culprit
+    ? maskedIn(placeOf(culprit, first), culprit.text)
+    : maskedIn("the steps", list.text);
+  return { steps, missing: { unknown: `steps may be hidden: ${unknown}` } };
+}

@@ -1,0 +1,78 @@
+import { isCommitId, type FetchedAction } from "../job";
+import { anyCase, compilePatterns, exact, expandBraces, type Matcher } from "./pattern";
+
+// A `deny` rule's `action` is `owner/name`, `owner/name@ref`, `owner/name@commit` or a bare commit. The runner
+// fetches whole repositories, so a path after the name decides nothing.
+
+function splitAction(text: string): { name: string; path: string; ref?: string } {
+  if (isCommitId(text.toLowerCase())) return { name: "**", path: "", ref: text };
+  const at = text.includes("@") ? text.indexOf("@") : text.length;
+  const segments = text.slice(0, at).split("/");
+  return {
+    name: segments.slice(0, 2).join("/"),
+    path: segments.slice(2).join("/"),
+    ref: at < text.length ? text.slice(at + 1) : undefined,
+  };
+}
+
+export function actionMistake(glob: string): string | undefined {
+  if (/^(?:docker:|[.$]\/)/.test(glob))
+    return "is nothing that the runner fetches. Limit local actions and images with require: actions";
+  const { name, ref } = splitAction(glob);
+  const isName =
+    /^[\w*][\w.*-]*\/[\w.*-]+$|^[\w.-]*\*\*$/.test(name) && !/^(?:www\.)?github\.com\//i.test(name);
+  return isName && /^\S+$/.test(ref ?? "any")
+    ? undefined
+    : "is not owner/name, with or without @ref or @commit";
+}
+
+/** `!acme/tools/lint` would let every action of acme/tools through. */
+export const exemptsPath = (pattern: string): boolean =>
+  pattern.startsWith("!") && expandBraces(pattern.slice(1)).some((glob) => splitAction(glob).path !== "");
+
+/** A full commit id in capitals is the same commit. */
+const plainRef = (ref: string): string => (isCommitId(ref.toLowerCase()) ? ref.toLowerCase() : ref);
+
+interface ActionGlob {
+  negated: boolean;
+  name: Matcher;
+  ref: Matcher;
+  /** Whether its ref could be some commit's id. */
+  fitsCommit: boolean;
+}
+
+function compileGlob(glob: string, negated: boolean): ActionGlob {
+  const { name, ref = "**" } = splitAction(glob);
+  return {
+    negated,
+    name: compilePatterns([name], anyCase),
+    ref: compilePatterns([plainRef(ref)], exact),
+    fitsCommit: isCommitId(plainRef(ref)) || /^[0-9a-f]*\*[0-9a-f*]*$/.test(ref),
+  };
+}
+
+export type ActionResult = "match" | "mismatch" | "unknown";
+
+/** Tests an action by each name and ref that it has: those that were asked for, and those that they resolved to. */
+export function compileActions(patterns: string[]): (action: FetchedAction) => ActionResult {
+  const globs = patterns.flatMap((pattern) =>
+    expandBraces(pattern.replace(/^!/, "")).map((glob) => compileGlob(glob, pattern.startsWith("!"))),
+  );
+  const [wanted, unwanted] = [
+    globs.filter(({ negated }) => !negated),
+    globs.filter(({ negated }) => negated),
+  ];
+  return ({ action, resolved }) => {
+    const asked = splitAction(action);
+    const matchesAs = (other: string): boolean => {
+      const both = [asked, splitAction(other)];
+      const hits = (glob: ActionGlob): boolean =>
+        both.some(({ name }) => glob.name(name)) && both.some(({ ref = "" }) => glob.ref(plainRef(ref)));
+      return wanted.some(hits) && !unwanted.some(hits);
+    };
+    if ((resolved?.length ? resolved : [action]).some(matchesAs)) return "match";
+    const isExempt = unwanted.some((glob) => glob.name(asked.name) && glob.ref(plainRef(asked.ref ?? "")));
+    const mayBeCommit = wanted.some((glob) => glob.fitsCommit && glob.name(asked.name));
+    return !resolved && mayBeCommit && !isExempt ? "unknown" : "mismatch";
+  };
+}
