@@ -13,7 +13,7 @@ const MAY_IMPORT = {
   report: ["net", "policy", "checks"],
   steps: ["stores"],
   pipeline: ["policy", "secrets", "identity", "stores", "checks", "report"],
-  github: ["identity", "checks", "pipeline", "guard"],
+  github: ["policy", "identity", "checks", "pipeline", "guard"],
   gitlab: ["net", "policy", "identity", "checks", "pipeline", "guard"],
   youshallnotpass: ["policy", "secrets", "stores", "checks", "report"],
   admin: ["policy", "identity", "stores", "checks", "report", "github"],

@@ -21,6 +21,7 @@ export const LIMITS = {
   expansions: { max: 256, label: "256 alternatives in one pattern" },
   patternLength: { max: 1000, label: "1,000 characters in one alternative of a pattern" },
   jobBytes: { max: 32 * MiB, label: "32 MiB for an event payload or a job message" },
+  manifestBytes: { max: 512 * KiB, label: "512 KiB for the action.yml files of one job" },
   answerBytes: { max: 16 * MiB, label: "16 MiB for a server's answer" },
   settingBytes: { max: 4 * MiB, label: "4 MiB for a key, certificate or settings file" },
   secrets: { max: 500, label: "500 secrets for one job" },

@@ -27,8 +27,13 @@ export function downloadsOf(actions: Plan["actions"], message: Message | undefin
   }
   const context = message?.contextEntries("job");
   const [repository, ref] = [digText(context, "workflow_repository"), digText(context, "workflow_sha")];
-  return {
-    fetched: withCommits(found, message?.later ?? ""),
-    nested: nestedActions(direct, found, folder, repository && ref ? { repository, ref } : undefined),
-  };
+  const { nested, named } = nestedActions(
+    direct,
+    found,
+    folder,
+    repository && ref ? { repository, ref } : undefined,
+  );
+  // The folder of the branch `v1/x` is inside that of the tag `v1`, where the listing does not look.
+  const inside = named.filter((action) => found.some((other) => action.startsWith(`${other}/`)));
+  return { fetched: withCommits([...new Set([...found, ...inside])], message?.later ?? ""), nested };
 }

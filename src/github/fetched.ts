@@ -24,16 +24,16 @@ const foldersIn = (folder: string): string[] =>
 
 /** Each as `owner/name@ref`, by the name that was asked for. */
 export function actionsIn(folder: string): string[] {
-  // No owner's name starts with `_`, as the runner's own temporary folders do.
+  // The runner's own temporary folders are there too. No owner's name starts as theirs do.
   const repositories = foldersIn(folder)
     .filter((owner) => !owner.startsWith("_temp_"))
     .flatMap((owner) => foldersIn(join(folder, owner)).map((name) => `${owner}/${name}`));
   return repositories.flatMap((name) => refsUnder(join(folder, name)).map((ref) => `${name}@${ref}`)).sort();
 }
 
-/** What a line of the log shows of a download. The name is the repository's present one. */
+/** What a line of the log shows of a download. The name is the repository's present one, and may hold masks. */
 interface Download {
-  name?: string;
+  name: string;
   commit?: string;
 }
 
@@ -43,17 +43,20 @@ const SOURCE = /[/']([^/']+\/[^/'@]+)(?:\/(?:(?:legacy\.)?tar\.gz|tarball)\/|@)(
 
 function downloadsIn(log: string): Download[] {
   return entriesOf(log, "ActionManager", DOWNLOAD_LINES).map((line) => {
-    const [, name, commit] = SOURCE.exec(line.slice(0, 1000)) ?? [];
-    return {
-      name: name?.includes(MASK) ? undefined : name,
-      commit: commit && isCommitId(commit) ? commit : undefined,
-    };
+    const [, name = MASK, commit = ""] = SOURCE.exec(line.slice(0, 1000)) ?? [];
+    return { name, commit: isCommitId(commit) ? commit : undefined };
   });
 }
 
 const nameOf = (action: string): string => action.slice(0, action.indexOf("@"));
 const isOf = ({ name }: Download, action: string): boolean =>
-  name?.toLowerCase() === nameOf(action).toLowerCase();
+  name.toLowerCase() === nameOf(action).toLowerCase();
+
+/** Whether what is left of a masked name could be this action's. */
+function mayBeOf({ name }: Download, action: string): boolean {
+  const [pieces, asked] = [name.toLowerCase().split(MASK), nameOf(action).toLowerCase()];
+  return pieces.length > 1 && asked.startsWith(pieces[0] ?? "") && asked.endsWith(pieces.at(-1) ?? "");
+}
 
 /**
  * Gives each action the commits that it can have resolved to. The log does not say which ref a download was
@@ -66,7 +69,10 @@ export function withCommits(actions: string[], log: string): FetchedAction[] {
   const unnamed = actions.filter((action) => !downloads.some((download) => isOf(download, action)));
   return actions.map((action) => {
     const mayBeStray = unnamed.length === 0 || unnamed.includes(action);
-    const candidates = [...downloads.filter((each) => isOf(each, action)), ...(mayBeStray ? strays : [])];
+    const candidates = [
+      ...downloads.filter((each) => isOf(each, action)),
+      ...strays.filter((each) => mayBeStray || mayBeOf(each, action)),
+    ];
     const ref = action.slice(action.indexOf("@") + 1);
     const pinned = candidates.filter(({ commit }) => commit === ref);
     const own = pinned.length > 0 ? pinned : candidates;
@@ -74,7 +80,7 @@ export function withCommits(actions: string[], log: string): FetchedAction[] {
       return isCommitId(ref) ? { action, resolved: [action] } : { action };
     return {
       action,
-      resolved: [...new Set(own.map(({ name = nameOf(action), commit }) => `${name}@${commit}`))],
+      resolved: [...new Set(own.map(({ name, commit }) => `${name}@${commit}`))],
     };
   });
 }

@@ -2,7 +2,7 @@ import type { Unknown } from "../job";
 import { MASK } from "./logged-json";
 
 // A mask leaves no word of what it hid, so its cause is told from the text around it. That is only ever advice.
-// The job log is masked by the same patterns, and the single quotes below keep them from matching there.
+// The job log is masked by the same patterns, so the words below are written not to match them.
 
 const MOVE_IT = "Move that text into a file of the repository";
 
@@ -12,9 +12,11 @@ const PATTERNS: [RegExp, string][] = [
   [/authorization: ?\*\*\*/i, "'Bearer' and the word after it"],
   // mysql --password="$PASSWORD", or Server=db;Pwd=x
   [/(?:--|;)\*\*\*/, "'password=' or 'pwd=' and what follows"],
+  // export PASSWORD=$X, or -e PWD=/x. A secret in that place would be a variable's whole name.
+  [/(?:export|-e|--env) \*\*\*/, "'password=' or 'pwd=' and what follows"],
   // A secret is masked whole. Only these patterns take the backslash of a \" and leave its quote.
   [/\*\*\*"(?!,?$|: )/, "'Bearer', 'password=' or '-password' and what follows"],
-  [/\*\*\*&/, "all from 'x-ghcr-signature=' to the next '&'"],
+  [/\*\*\*&/, "all from 'x-ghcr-signature' to the next '&'"],
   // postgres://user:password@db:5432/app
   [/[ "=]\*\*\*[\w.-]+[:/]/, "a URL up to the '@' after its password"],
 ];
@@ -31,6 +33,6 @@ export function maskedIn(place: string, text = ""): Unknown {
   return {
     unknown: MASKED_BRACKET.test(line)
       ? `${bySecret}. Each line of a secret is masked by itself, so store JSON on one line`
-      : `${bySecret}, or GitHub does, as it masks what follows 'Bearer' or 'password='. ${MOVE_IT}, or change that secret`,
+      : `${bySecret}, or GitHub does, as after 'Bearer' or 'password=', or the text has three stars of its own. ${MOVE_IT}, or change that secret`,
   };
 }

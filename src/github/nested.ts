@@ -1,9 +1,11 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { parse } from "yaml";
+import { LineCounter } from "yaml";
 import { readText } from "../files";
 import type { Unknown } from "../job";
 import { isFields } from "../json";
+import { enforce, LIMITS } from "../limits";
+import { parseYaml } from "../policy/parse-yaml";
 
 /** An action in a repository: `owner/name/path@ref`. */
 interface Use {
@@ -24,14 +26,20 @@ const showUse = ({ repository, path, ref }: Use): string => `${repository}${path
 const member = (value: unknown, key: string): unknown =>
   isFields(value) ? Object.entries(value).find(([name]) => name.toLowerCase() === key)?.[1] : undefined;
 
-/** What the steps of a composite action use. Any other action has none. */
-function usesInside(folder: string, { repository, ref, path }: Use): string[] {
+function manifestOf(folder: string, { repository, ref, path }: Use): string {
   const file = ["action.yml", "action.yaml"]
     .map((name) => join(folder, repository, ref, path, name))
     .find(existsSync);
-  const text = file ? readText(file, "the action", "job") : "";
-  if (!/composite/i.test(text)) return [];
-  const action: unknown = parse(text, { schema: "failsafe", uniqueKeys: false, logLevel: "error" });
+  return file ? readText(file, "the action", "job", LIMITS.manifestBytes) : "";
+}
+
+/** What the steps of a composite action use. Any other action has none. */
+function usesIn(manifest: string): string[] {
+  // Most actions are not composite, and parsing is slow. Only an escape could spell that word otherwise.
+  if (!/composite|\\/i.test(manifest)) return [];
+  const { document } = parseYaml(manifest, "action.yml", new LineCounter());
+  if (document.errors.length > 0) throw new Error("not YAML");
+  const action: unknown = document.toJS();
   const steps = member(member(action, "runs"), "steps");
   return (Array.isArray(steps) ? steps : [])
     .map((step) => member(step, "uses"))
@@ -49,7 +57,7 @@ export function nestedActions(
   folder: string,
   /** What `$/path` in the job's own steps stands for. */
   own?: Omit<Use, "path">,
-): (string | Unknown)[] {
+): { nested: (string | Unknown)[]; named: string[] } {
   const nested = new Set<string>();
   const unreadable: Unknown[] = [];
   const reached = new Map<string, Use>();
@@ -65,11 +73,17 @@ export function nestedActions(
       reached.set(showUse(use), use);
     return use;
   };
-  for (const text of direct) reach(text, own);
+  for (const text of direct) {
+    if (!reach(text, own) && text.startsWith("$/"))
+      unreadable.push({ unknown: `the job message does not show which commit ${text} is from` });
+  }
+  let bytes = 0;
   // A Map's loop also visits what is added during it, and each key once.
   for (const [name, use] of reached) {
     try {
-      for (const text of usesInside(folder, use)) {
+      const manifest = manifestOf(folder, use);
+      enforce(LIMITS.manifestBytes, (bytes += manifest.length), name);
+      for (const text of usesIn(manifest)) {
         const inner = reach(text, use);
         const isOwn = text.startsWith("$/") && use.repository === own?.repository && use.ref === own.ref;
         nested.add(inner && !isOwn ? showUse(inner) : text);
@@ -78,6 +92,8 @@ export function nestedActions(
       unreadable.push({ unknown: `the action.yml of ${name} cannot be read` });
     }
   }
-  const accounted = new Set([...reached.values()].map((use) => showUse({ ...use, path: "" }).toLowerCase()));
-  return [...nested, ...fetched.filter((action) => !accounted.has(action.toLowerCase())), ...unreadable];
+  const named = [...reached.values()].map((use) => showUse({ ...use, path: "" }));
+  const accounted = new Set(named.map((action) => action.toLowerCase()));
+  const others = fetched.filter((action) => !accounted.has(action.toLowerCase()));
+  return { nested: [...nested, ...others, ...unreadable], named };
 }

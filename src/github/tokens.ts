@@ -79,5 +79,8 @@ export function showToken(token: Token): unknown {
   if (typeof token !== "object" || token === null || "other" in token) return token;
   if ("seq" in token) return token.seq.map(showToken);
   if ("expr" in token) return `\${{ ${token.expr} }}`;
-  return Object.fromEntries(token.map.map(([key, value]) => [String(showToken(key)), showToken(value)]));
+  const entries = token.map.map(([key, value]) => [String(showToken(key)), showToken(value)] as const);
+  // A key that is an expression, such as `${{ insert }}`, can stand twice.
+  const repeats = new Set(entries.map(([key]) => key)).size < entries.length;
+  return repeats ? entries.map((entry) => Object.fromEntries([entry])) : Object.fromEntries(entries);
 }

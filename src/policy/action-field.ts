@@ -37,6 +37,7 @@ interface ActionGlob {
   negated: boolean;
   name: Matcher;
   ref: Matcher;
+  isCommit: boolean;
   /** Whether its ref could be some commit's id. */
   fitsCommit: boolean;
 }
@@ -47,6 +48,7 @@ function compileGlob(glob: string, negated: boolean): ActionGlob {
     negated,
     name: compilePatterns([name], anyCase),
     ref: compilePatterns([plainRef(ref)], exact),
+    isCommit: isCommitId(plainRef(ref)),
     fitsCommit: isCommitId(plainRef(ref)) || /^[0-9a-f]*\*[0-9a-f*]*$/.test(ref),
   };
 }
@@ -73,6 +75,9 @@ export function compileActions(patterns: string[]): (action: FetchedAction) => A
     if ((resolved?.length ? resolved : [action]).some(matchesAs)) return "match";
     const isExempt = unwanted.some((glob) => glob.name(asked.name) && glob.ref(plainRef(asked.ref ?? "")));
     const mayBeCommit = wanted.some((glob) => glob.fitsCommit && glob.name(asked.name));
-    return !resolved && mayBeCommit && !isExempt ? "unknown" : "mismatch";
+    // The Worker's log can mask the name that a repository has now, and still show the commit.
+    const isUnderMask = (other: string): boolean =>
+      other.includes("***") && wanted.some((glob) => glob.isCommit && glob.ref(splitAction(other).ref ?? ""));
+    return !isExempt && (resolved ? resolved.some(isUnderMask) : mayBeCommit) ? "unknown" : "mismatch";
   };
 }

@@ -27,7 +27,7 @@ export function showComparison({ field, wanted, seen }: Comparison): string {
 
 function whyUnknown({ field, seen }: Comparison, job: Job): string {
   if (field === "action" && seen)
-    return `the Worker's log does not show the commit of ${seen}. Pin it by its commit`;
+    return `the Worker's log does not show what ${seen} resolved to. Pin it by its commit`;
   return job.unknown?.[field] ?? "the platform did not give it";
 }
 

@@ -16,6 +16,7 @@ import {
   usesStep,
   workerLog,
 } from "../support";
+import { finderFor } from "../support/worker-masker.mjs";
 
 const RUN = { id: "9001", attempt: "1" };
 const job = { repository: "acme/app", workflow_ref: "acme/app/.github/workflows/build.yml@refs/heads/main" };
@@ -94,7 +95,7 @@ test("the real Worker's logs", () => {
     script: masked,
   });
   const hidden = {
-    unknown: expect.stringMatching(/^steps may be hidden: in step 2, .* 'x-ghcr-signature='/),
+    unknown: expect.stringMatching(/^steps may be hidden: in step 2, .* 'x-ghcr-signature'/),
   };
   expect(factsOf(real("github-masks-span.log"))).toEqual({
     environment: null,
@@ -136,8 +137,10 @@ describe("a mask costs only the facts that it can have touched", () => {
   test.each([
     ['curl -H "Authorization: Bearer $X" https://example.com', "'Bearer' and the word after it"],
     ['mysql --password="$P"', "'password='"],
+    ["export PASSWORD=$X", "'password='"],
     ["connect Server=db;Password=", "'password='"],
     ['signtool -password "$P"', "'-password'"],
+    ["curl https://h/?x-ghcr-signature=1&a=b", "'x-ghcr-signature'"],
     ["git clone https://x:y@example.com/a.git", "a URL"],
   ])("the step %s loses the hash alone", (script, pattern) => {
     const facts = factsOf(edited(inStep(script)));
@@ -145,6 +148,7 @@ describe("a mask costs only the facts that it can have touched", () => {
     expect(facts.script.unknown).toMatch(/^in step 5 \(Publish\), .*Move that text into a file/);
     expect(facts.script.unknown).toContain(pattern);
     expect(facts.script.unknown).not.toContain("secret");
+    expect(finderFor(jobIn("plain.log"))(facts.script.unknown)).toEqual([]);
   });
 
   const inCommit = (message) => (fields) =>
@@ -206,6 +210,34 @@ describe("nothing can be hidden", () => {
     expect(planOf(edited((fields) => (fields.jobServiceContainers = services))).images).toContainEqual(
       masked,
     );
+  });
+
+  test("an image, behind an entry of a later context with the same name", () => {
+    const message = edited((fields) => {
+      fields.jobContainer = expr("inputs.image");
+      setContext(fields, "inputs", "note", "x-ghcr-signature=1");
+      setContext(fields, "inputs", "image", "evil");
+      setContext(fields, "vars", "note", "&");
+      setContext(fields, "vars", "image", "listed");
+    });
+    expect(planOf(message).images[0]).toEqual(masked);
+  });
+
+  test("the file that defines the job, by a mask from the event into the inputs", () => {
+    const message = edited((fields) => {
+      setContext(fields, "github", "event", { message: "x-ghcr-signature=1" });
+      setContext(fields, "inputs", "nested", { note: "&" });
+    }, "plain.log");
+    expect(jobWorkflowIn(message, job)).toEqual(masked);
+  });
+
+  test("one of two entries with the same key, from an approver", () => {
+    const twice = {
+      type: 2,
+      map: ["evil", "harmless"].map((name) => ({ key: expr("insert"), value: expr(name) })),
+    };
+    const shown = planOf(edited((fields) => (fields.steps[0].environment = twice))).show();
+    expect(JSON.stringify(shown)).toMatch(/evil.*harmless/);
   });
 
   test("an image behind a service's name", () => {

@@ -75,6 +75,18 @@ describe("actions: nested", () => {
     );
   });
 
+  test.each([
+    [
+      'runs: { using: "compo\\x73ite", steps: [{ USES: ./x }] }',
+      "./x, inside another action, is not on the list",
+    ],
+    [`# composite\nx: [${"a,".repeat(1_900_000)}]`, "cannot be read"],
+    [`# composite\nx: ${"[".repeat(100_000)}`, "cannot be read"],
+  ])("an action's file that is written to mislead or to stall (%#)", async (text, cause) => {
+    const job = jobWith(["acme/outer@v1"], { "acme/outer@v1": { "action.yml": text } });
+    expectStopped(await requiring({ allow: "acme/*", nested: true }).run(job), cause);
+  });
+
   test("an action of the workflow's own commit is pinned, and what it uses is held to the list", async () => {
     const sha = "5f3c1d2e4b6a79880a1b2c3d4e5f60718293a4b5";
     const edit = (message) => setContext(message, "job", "workflow_repository", "acme/app");
@@ -82,6 +94,10 @@ describe("actions: nested", () => {
       jobWith(["$/ci"], { [`acme/app@${sha}`]: { "ci/action.yml": composite(...uses) } }, { edit });
     const host = requiring({ allow: "$/**", pinned: true, nested: true });
     expectAdmitted(await host.run(own("$/more")));
+    expectStopped(
+      await host.run(jobWith(["$/ci"], { [`acme/app@${sha}`]: {} })),
+      "which commit $/ci is from",
+    );
     expectStopped(await host.run(own("evil/thing@v1")), "evil/thing@v1, inside another action, is not on");
   });
 });
@@ -119,9 +135,16 @@ describe("a deny rule's action", () => {
     const masked = nested({ edit: (message) => addSecret(message, COMMIT.slice(5, 20)) });
     expectStopped(
       await denying(`other/inner@${COMMIT}`).run(masked),
-      /cannot be ruled out[^]*does not show the commit of other\/inner@releases\/v2/,
+      /cannot be ruled out[^]*does not show what other\/inner@releases\/v2/,
     );
     expectAdmitted(await denying([`evil/thing@${COMMIT}`, "other/inner@v1"]).run(masked));
+  });
+
+  test("a commit under a masked name, and a ref inside another ref's folder, do not slip past", async () => {
+    const moved = jobWith(["old/x@v1"], { "old/x@v1": {} }, { entries: [downloadEntry("***/x", COMMIT)] });
+    expectStopped(await denying(`new/x@${COMMIT}`).run(moved), "cannot be ruled out");
+    const both = { "a/x@v1": {}, "a/x@v1/evil": {} };
+    expectStopped(await denying("a/x@v1/evil").run(jobWith(Object.keys(both), both)), "denies it");
   });
 
   test("matches by name with no job message at all, and is unknown with no folder", async () => {
@@ -183,7 +206,7 @@ describe("what the runner fetched", () => {
     ["a link into it", [`Checking if can symlink 'x/y@${a}'`], [`x/y@${a}`]],
     ["the API's address", [`Save archive 'https://h/api/v3/repos/x/y/tarball/${a}' into`], [`x/y@${a}`]],
     ["a repository that has moved", [saved("new/name", a)], [`new/name@${a}`]],
-    ["a masked owner", [saved("***/y", a)], [`x/y@${a}`]],
+    ["a masked owner", [saved("***/y", a)], [`***/y@${a}`]],
     [
       "a forged line beside the real one",
       [saved("x/y", b), saved("new/name", a)],
@@ -193,6 +216,17 @@ describe("what the runner fetched", () => {
     ["no line", [], undefined],
   ])("from %s", (_, lines, resolved) => {
     expect(withCommits(["x/y@v1"], logOf(...lines))).toEqual([{ action: "x/y@v1", resolved }]);
+  });
+
+  test("a masked line is not put down to another action alone", () => {
+    const log = logOf(
+      saved("x/y", a),
+      "Save archive 'https://h/x/***123' into",
+      "Save archive 'https://h/z/***/1' into",
+    );
+    expect(withCommits(["x/y@v1", "x/y@v2", "z/z@v1"], log).map(({ resolved }) => resolved)).toEqual(
+      Array(3).fill(undefined),
+    );
   });
 
   test("a linked action has no .completed file, and an action's own files are no actions", () => {
