@@ -12,11 +12,11 @@ const MAY_IMPORT = {
   checks: ["policy", "stores"],
   report: ["net", "policy", "checks"],
   steps: ["stores"],
-  pipeline: ["policy", "secrets", "identity", "stores", "checks", "report"],
+  pipeline: ["net", "policy", "secrets", "identity", "stores", "checks", "report"],
   github: ["policy", "identity", "checks", "pipeline", "guard"],
   gitlab: ["net", "policy", "identity", "checks", "pipeline", "guard"],
   youshallnotpass: ["policy", "secrets", "stores", "checks", "report"],
-  admin: ["policy", "identity", "stores", "checks", "report", "github"],
+  admin: ["policy", "secrets", "identity", "stores", "checks", "report", "github"],
   launch: ["github", "main"],
 };
 const PARTS = [...Object.keys(MAY_IMPORT), "cli", "guard", "main"];

@@ -4,6 +4,10 @@ version: 1
 pool: builders
 contact: https://wiki.example.com/runners
 
+# `jobguard vault setup` lets each named rule read its own secrets, and nothing else.
+vault:
+  grants: rules
+
 # To keep an audit log, in the file that `jobguard install` creates:
 # audit: { file: /var/log/jobguard/audit.jsonl }
 

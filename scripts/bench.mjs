@@ -1,4 +1,5 @@
 // Measures the hook as whole processes. `npm run bench -- 20` takes that Node, and the default is 24.
+// `npm run bench -- 24 vault` measures one part.
 import { spawnSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, rmSync, symlinkSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -16,7 +17,7 @@ for (const link of ["bin/Runner.Worker", `externals/node${major}/bin/node`].map(
 }
 const { status } = spawnSync(
   join(runner, "bin/Runner.Worker"),
-  [join(root, "scripts/bench/measure.mjs"), runner],
+  [join(root, "scripts/bench/measure.mjs"), runner, process.argv[3] ?? ""],
   { stdio: "inherit" },
 );
 rmSync(runner, { recursive: true });

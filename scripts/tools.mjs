@@ -1,6 +1,6 @@
 // The programs that tests, the demo and the benchmark need. What is not on PATH goes into .tools/, at a pinned version.
 import { execFileSync } from "node:child_process";
-import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { delimiter, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -67,4 +67,17 @@ export function node(major) {
     bin,
     readdirSync(bin).find((name) => name.startsWith("node")),
   );
+}
+
+const LAST_RELEASE = "9c02fe8";
+
+/** The `hook` folder of the last release, built from this clone's history. */
+export function lastRelease() {
+  const folder = installed(`jobguard-${LAST_RELEASE}`, (target) => {
+    const archive = execFileSync("git", ["archive", LAST_RELEASE], { cwd: root, maxBuffer: 2 ** 28 });
+    execFileSync("tar", ["-xC", target], { input: archive });
+    symlinkSync(join(root, "node_modules"), join(target, "node_modules"));
+    run(process.execPath, ["scripts/build.mjs"], target);
+  });
+  return join(folder, "hook");
 }

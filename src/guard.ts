@@ -6,7 +6,8 @@ import { prepare } from "./pipeline/prepare";
 import { finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
 import { Run } from "./pipeline/run";
 import type { Delivery, Platform } from "./platform";
-import { decide, dependsOn, rulesFor, secretsFor } from "./policy/decide";
+import { decide, dependsOn, likelyRule, rulesFor, secretsFor } from "./policy/decide";
+import { needsVault } from "./policy/needs";
 import { refusalByFault, refusalByPolicy, type Refusal } from "./report/outcome";
 
 /** More than it takes to write the secrets, tell chat and revoke the token. */
@@ -15,6 +16,9 @@ const HAND_OVER_TIME = 5000;
 /** Everything that may take time. It hands nothing to the job, so it can be abandoned at any point. */
 async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Delivery> {
   const policy = await run.timed("policy", () => prepare(run, onAuditMode));
+
+  const likely = likelyRule(policy, run.job, [...run.platform.costlyFacts, "action"]);
+  if (likely && needsVault(policy, likely)) await (await import("./pipeline/connect")).connectEarly(run);
 
   // Audit mode records every fact, for the policy that will be written from its log.
   if (run.auditOnly || rulesFor(policy, run.job).deny.some((rule) => rule.action)) await run.readPlan();

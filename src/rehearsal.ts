@@ -10,6 +10,7 @@ const POLICY = `# A typical policy.
 version: 1
 pool: rehearsal
 audit: { file: audit.jsonl }
+vault: { grants: rules }
 deny:
   - { name: old, repository: "a/old-*" }
 allow:
@@ -21,10 +22,17 @@ allow:
       VALUE: kv/\${repository}#value
 `;
 
-// One answer that serves as the login's, the mount's and the secret's.
+// One answer that serves as the login's, the mounts', the mount's and the secret's.
 const ANSWER = {
   auth: { client_token: "t" },
-  data: { path: "kv/", type: "kv", options: { version: "2" }, data: { value: "not a secret" } },
+  data: {
+    auth: {},
+    secret: {},
+    path: "kv/",
+    type: "kv",
+    options: { version: "2" },
+    data: { value: "not a secret" },
+  },
 };
 
 /** Takes a made-up job through the pipeline, on loopback, so that V8 compiles what a real job will call. */

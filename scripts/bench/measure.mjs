@@ -5,65 +5,14 @@ import { cpus } from "node:os";
 import { join } from "node:path";
 import { startVault, stopVaults } from "../../test/support/bao.mjs";
 import { Attempt, jobResponse, openFolder } from "../../test/support/gitlab.mjs";
-import {
-  exec,
-  fixture,
-  githubVariables,
-  Host,
-  jobguard,
-  removeScratch,
-  scratch,
-  sleep,
-} from "../../test/support/host.mjs";
-import { closeServers, forward, serve } from "../../test/support/servers.mjs";
+import { exec, fixture, Host, jobguard, removeScratch, scratch } from "../../test/support/host.mjs";
+import { closeServers } from "../../test/support/servers.mjs";
 import { workerLog } from "../../test/support/worker-log.mjs";
-import { minimalVault, onlyParse, REPORT_MEMORY } from "./baselines.mjs";
+import { onlyParse } from "./baselines.mjs";
+import { interleaved, median, missed, node, once, peak, ratio, rounds, row, work } from "./timing.mjs";
+import { distantVault, raftThroughput, secrets } from "./vault.mjs";
 
-const [runner, rounds] = [process.argv[2], Number(process.env.ROUNDS ?? 41)];
-const node = process.execPath;
-const work = new Host();
-const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
-let missed = 0;
-
-function row(name, value, unit, target, detail = "") {
-  const met = target === undefined || (unit === "MB/s" ? value >= target : value <= target);
-  if (!met) missed++;
-  const shown = `${Number.isInteger(value) ? value : value.toFixed(unit === "x" ? 2 : 1)} ${unit}`;
-  console.log(
-    `${name.padEnd(54)} ${shown.padStart(11)}  ${(target === undefined ? "" : `${met ? "meets" : "MISSES"} ${target}`).padEnd(11)} ${detail}`,
-  );
-}
-
-async function once({ words, env, says }) {
-  const files = { GITHUB_ENV: work.write("env", ""), GITHUB_PATH: work.write("path", "") };
-  const start = performance.now();
-  const { status, text } = await exec(words[0], words.slice(1), {
-    env: { ...githubVariables(), ...files, RUNNER_TEMP: work.folder, ...env },
-  });
-  if (says ? !text.includes(says) : status !== 0) throw new Error(`${words.join(" ")} failed: ${text}`);
-  return { time: performance.now() - start, text };
-}
-
-/** The median time of each, from runs that take turns. */
-async function interleaved(commands, count = rounds) {
-  const times = commands.map(() => []);
-  for (let round = -2; round < count; round++) {
-    for (const [index, command] of commands.entries()) times[index][round] = (await once(command)).time;
-  }
-  return times.map(median);
-}
-
-async function peak(command) {
-  const NODE_OPTIONS = `--require ${work.write("memory.cjs", REPORT_MEMORY)}`;
-  return (
-    (Number(/peak (\d+)/.exec((await once({ ...command, env: { ...command.env, NODE_OPTIONS } })).text)[1]) *
-      1024) /
-    1e6
-  );
-}
-
-const ratio = (name, time, base, target) =>
-  row(name, time / base, "x", target, `${time.toFixed(0)} ms against ${base.toFixed(0)} ms`);
+const [runner, only] = process.argv.slice(2);
 
 async function install() {
   const prefix = scratch();
@@ -83,14 +32,6 @@ const rules = (count) =>
     workflow: "build.yml",
     ref: ["refs/heads/main", "refs/tags/v*"],
   }));
-const secrets = (count) => [
-  {
-    repository: "acme/app",
-    secrets: Object.fromEntries(
-      Array.from({ length: count }, (_, n) => [`S${n}`, `secret/repos/acme/app/s${n}#key`]),
-    ),
-  },
-];
 
 async function startUp(hook, cold) {
   const [plain, audited] = [new Host({ allow: rules(20), audit: undefined }), new Host({ allow: rules(20) })];
@@ -115,50 +56,9 @@ async function startUp(hook, cold) {
   row("a refusal, with the stand-in Worker's start and stop", median(refusals), "ms", 1000);
 }
 
-/** Requests in sequence. Answers are held until no request has come for 100 ms, so that a busy host splits no trip in two. */
-async function roundTrips(hook, vault, host, count) {
-  let [trips, waiting, last] = [0, undefined, 0];
-  const front = await serve(async (request) => {
-    last = performance.now();
-    await (waiting ??= (async () => {
-      while (performance.now() < last + 100) await sleep(2);
-      [trips, waiting] = [trips + 1, undefined];
-    })());
-    return forward(vault.address, request);
-  });
-  host.use({ allow: secrets(count), vault: { address: front.address } });
-  const counts = [];
-  for (let round = 0; round < 7; round++, trips = 0) counts.push((await once(hook(host)), trips));
-  row(
-    `round trips in sequence, ${count} secrets`,
-    median(counts),
-    "trips",
-    3,
-    `${front.requests.length / 7} requests`,
-  );
-}
-
-async function withVault(hook, cold) {
+async function masks(hook) {
   const vault = await startVault();
-  const host = await vault.host({ allow: secrets(10), audit: undefined });
-  for (let n = 0; n < 100; n++)
-    await vault.put(`secret/repos/acme/app/s${n}`, { key: randomBytes(20).toString("hex") });
-  const minimal = {
-    words: [
-      node,
-      work.write("minimal.cjs", minimalVault(vault.address, join(host.folder, "runner.key"), 10)),
-    ],
-  };
-  const [base, time, withoutCode] = await interleaved([
-    minimal,
-    hook(host, "10 secrets"),
-    cold(host, "10 secrets"),
-  ]);
-  ratio("ten secrets / the minimal script", time, base, 1.5);
-  ratio("  not compiled ahead", withoutCode, base, 2);
-  row("peak memory, ten secrets", await peak(hook(host)), "MB", 80);
-  for (const count of [10, 100]) await roundTrips(hook, vault, host, count);
-
+  const host = await vault.host({ allow: secrets(1), audit: undefined });
   const pem = generateKeyPairSync("rsa", { modulusLength: 4096 }).privateKey.export({
     type: "pkcs8",
     format: "pem",
@@ -253,11 +153,16 @@ try {
   writeSync(openSync(join(runner, "_diag/Worker_1-utc.log"), "a"), workerLog());
   const [hook, cold] = [await install(), await install()];
   await exec("find", [cold(work).prefix, "-name", "*.code", "-delete"]);
-  await startUp(hook, cold);
-  await withVault(hook, cold);
-  await largePolicies(hook);
-  await largeLog(hook(work).prefix);
-  console.log(`Targets missed: ${missed}`);
+  const parts = {
+    vault: () => distantVault(hook, cold),
+    raft: raftThroughput,
+    start: () => startUp(hook, cold),
+    masks: () => masks(hook),
+    policies: () => largePolicies(hook),
+    log: () => largeLog(hook(work).prefix),
+  };
+  for (const [name, measure] of Object.entries(parts)) if (!only || only === name) await measure();
+  console.log(`Targets missed: ${missed.length}`);
 } finally {
   closeServers();
   await stopVaults();

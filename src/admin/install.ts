@@ -67,6 +67,10 @@ mode: audit
 
 pool: default
 
+# \`jobguard vault setup\` lets each named rule read its own secrets, and nothing else.
+vault:
+  grants: rules
+
 audit:
   file: ${auditFile}
 ${gitlab ? "\ngitlab:\n  executor: shell\n  user: gitlab-job\n" : ""}

@@ -1,4 +1,6 @@
 import { Replay, type Shift } from "../admin/replay";
+import { namingMistakes } from "../admin/vault/rule-grants";
+import { Verifier } from "../admin/vault/verify";
 import { wallClock } from "../checks/window";
 import { causeOf, Fault } from "../fault";
 import { writeAll, type Env } from "../files";
@@ -10,7 +12,7 @@ import { lint } from "../policy/lint";
 import type { Policy, Test } from "../policy/policy";
 import { PolicyFault, showProblem, type Problem } from "../policy/problem";
 import { count } from "../text";
-import { JSON_FLAG, policyPath, say, sayJson, type Register } from "./context";
+import { JSON_FLAG, personalSession, policyPath, say, sayJson, type Register } from "./context";
 import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
 
 const SHIFTS_SHOWN = 50;
@@ -18,6 +20,7 @@ const SHIFTS_SHOWN = 50;
 interface Options {
   against?: string;
   include?: string[];
+  vault?: boolean;
   strict?: boolean;
   json?: boolean;
 }
@@ -61,11 +64,13 @@ function zoneErrors(policy: Policy): Problem[] {
 
 async function examine(path: string, options: Options, env: Env): Promise<Report> {
   const top = { file: path, line: 1, column: 1 };
-  const loaded = await loadPolicy(path, options.include, env).catch((error: unknown) => {
-    if (error instanceof PolicyFault) return error.problems;
-    if (error instanceof Fault && error.code === "limit") return [{ ...top, message: error.message }];
-    throw error;
-  });
+  const loaded = await loadPolicy(path, options.include, env, options.vault ? "leave out" : "fail").catch(
+    (error: unknown) => {
+      if (error instanceof PolicyFault) return error.problems;
+      if (error instanceof Fault && error.code === "limit") return [{ ...top, message: error.message }];
+      throw error;
+    },
+  );
   if (Array.isArray(loaded)) return { errors: loaded, warnings: [] };
   const { policy, unread } = loaded;
   const failures = policy.tests.flatMap((test) => {
@@ -73,9 +78,19 @@ async function examine(path: string, options: Options, env: Env): Promise<Report
     return message ? [{ ...test.position(), message }] : [];
   });
   const badZones = zoneErrors(policy);
+  const unnamed = namingMistakes(policy).map(([rule, message]) => ({ ...rule.position(), message }));
+  const findings = options.vault ? await new Verifier(policy, personalSession(policy, env)).findings() : [];
+  const inVault = (wanted: string): Problem[] =>
+    findings.flatMap(({ level, rule, message }) =>
+      level === wanted ? { ...(rule?.position() ?? top), message } : [],
+    );
   const report: Report = {
-    errors: [...badZones, ...failures],
-    warnings: [...unread.map((message) => ({ ...top, message })), ...lint(policy, top)],
+    errors: [...badZones, ...unnamed, ...failures, ...inVault("error")],
+    warnings: [
+      ...unread.map((message) => ({ ...top, message })),
+      ...lint(policy, top),
+      ...inVault("warning"),
+    ],
     rules: policy.deny.length + policy.allow.length,
     tests: policy.tests.length,
   };
@@ -133,6 +148,10 @@ export const check: Register = (program, context) => {
     .argument("[file]", "the policy (default: the one that the hook reads)")
     .option("--against <audit-log>", "list the past jobs whose verdict would change")
     .option(...INCLUDE_FLAG)
+    .option(
+      "--vault",
+      "with an admin's VAULT_TOKEN, find each secret that is missing or that its rule may not read",
+    )
     .option("--strict", "fail on warnings and changed verdicts too")
     .option(...JSON_FLAG)
     .action(async (file: string | undefined, options: Options) => {

@@ -8,7 +8,8 @@ import { readText, writeAll, type Env } from "../files";
 import { DEFAULT_POLICY, PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { VaultClient, type Session } from "../stores/vault/client";
-import { vaultConnection, vaultVariable } from "../stores/vault/connection";
+import { vaultVariable } from "../stores/vault/address";
+import { vaultConnection } from "../stores/vault/connection";
 import { inert } from "../text";
 
 export interface Context {

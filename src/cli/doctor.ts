@@ -10,7 +10,7 @@ import { asFault } from "../fault";
 import type { Env } from "../files";
 import { hookVariable } from "../github/next-hook";
 import { exampleOf } from "../policy/example";
-import { usesVault } from "../policy/lint";
+import { usesVault } from "../policy/needs";
 import { PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import { PolicyFault, showProblem } from "../policy/problem";
@@ -104,7 +104,9 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
     findings.push(...checkWritable(patient, [path, ...included, ...inFolders]));
   if (policy) findings.push(...checkAuditLog(patient, policy));
   if (options.image) return [...findings, ...checkImage(patient, policy ?? { folder: dirname(path) })];
-  if (!policy || !(policy.vault ?? usesVault(policy))) return findings;
+  // The starter policy says how to grant, long before it has a secret.
+  const namesVault = Object.keys(policy?.vault ?? {}).some((key) => key !== "grants");
+  if (!policy || !(namesVault || usesVault(policy))) return findings;
   const job = exampleOf({
     repository: options.repository,
     event: "push",

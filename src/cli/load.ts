@@ -21,6 +21,8 @@ export async function loadPolicy(
   path: string,
   standIns: string[] = [],
   env?: Env,
+  /** What to do about a document that Vault does not have. Before the first set-up there may be none. */
+  ifMissing: "fail" | "leave out" = "fail",
 ): Promise<{ policy: Policy; unread: string[] }> {
   const file = new PolicyFile(path);
   const policy = file.validate();
@@ -36,7 +38,11 @@ export async function loadPolicy(
       new VaultStore(personalSession(policy, env), policy.vault),
       fill(place, { origin: "unknown" }, policy.pool),
       "policy",
-    );
+    ).catch((error: unknown) => {
+      const isMissing = error instanceof Fault && /^secret-(?:missing|deleted)$/.test(error.code);
+      if (!isMissing || ifMissing === "fail") throw error;
+      return void unread.push(`the rules in ${place} were not read: ${error.message}`);
+    });
   });
   if (left.length > 0)
     throw new Fault("usage", `the policy includes no document from Vault that ${left[0]} could stand in for`);

@@ -18,10 +18,10 @@ import { mask } from "./mask";
 import { seal, unseal } from "./seal";
 import { suggest } from "./suggest";
 import { validateToken } from "./validate-token";
-import { vaultSetup } from "./vault-setup";
+import { vault } from "./vault";
 
 const GROUPS = {
-  "Hosts:": [install, uninstall, keygen, vaultSetup, doctor, gitlab],
+  "Hosts:": [install, uninstall, keygen, vault, doctor, gitlab],
   "Policies:": [check, explain, suggest, hash, approve],
   "Steps:": [mask, seal, unseal, ensure],
   "YouShallNotPass:": [validateToken, importCommand],

@@ -14,4 +14,8 @@ async function main(): Promise<void> {
   process.exit(0);
 }
 
-void main();
+// The rehearsal's handler of uncaught errors would turn a failure into an exit with status 0.
+main().catch((error: unknown) => {
+  console.error(error);
+  process.exit(1);
+});

@@ -1,12 +1,10 @@
-import type http from "node:http";
 import { BlockList, isIP } from "node:net";
 import { unescape } from "node:querystring";
-import type { ConnectionOptions, TLSSocket } from "node:tls";
 import { Fault } from "../fault";
 import type { Env } from "../files";
 
-const hostOf = (url: URL): string => url.hostname.replace(/^\[|\]$/g, "");
-const portOf = (url: URL): string => url.port || (url.protocol === "https:" ? "443" : "80");
+export const hostOf = (url: URL): string => url.hostname.replace(/^\[|\]$/g, "");
+export const portOf = (url: URL): string => url.port || (url.protocol === "https:" ? "443" : "80");
 
 export const isLoopback = (url: URL): boolean => /^(?:localhost|127\.\d+\.\d+\.\d+|::1)$/.test(hostOf(url));
 
@@ -47,41 +45,4 @@ export function proxyHeaders({ username, password }: URL): Record<string, string
   // A `%` that escapes nothing is itself.
   const login = unescape(`${username}:${password}`);
   return username ? { "proxy-authorization": `Basic ${Buffer.from(login).toString("base64")}` } : {};
-}
-
-/** TLS to the server through a proxy's CONNECT, checked against the server's own name and CA. */
-export async function tunnel(
-  request: typeof http.request,
-  proxy: URL,
-  url: URL,
-  options?: ConnectionOptions,
-): Promise<TLSSocket> {
-  const { connect } = await import("node:tls");
-  const host = hostOf(url);
-  const target = `${url.hostname}:${portOf(url)}`;
-  return new Promise((resolve, reject) => {
-    request(proxy.origin, {
-      method: "CONNECT",
-      path: target,
-      agent: false,
-      headers: { host: target, ...proxyHeaders(proxy) },
-    })
-      .on("error", reject)
-      .on("connect", ({ statusCode = 0 }, socket) => {
-        if (statusCode === 200) {
-          const secured = connect({
-            ...options,
-            socket,
-            host,
-            servername: options?.servername ?? (isIP(host) ? undefined : host),
-          });
-          secured.on("error", reject).on("secureConnect", () => resolve(secured));
-          return;
-        }
-        socket.destroy();
-        const refusal = new Fault("network", `the proxy ${proxy.host} answered ${statusCode}`);
-        reject(statusCode >= 500 ? Object.assign(refusal, { code: "EPROXY" }) : refusal);
-      })
-      .end();
-  });
 }

@@ -1,5 +1,6 @@
 import type { Deadline } from "../deadline";
-import { NetworkFault, type Response } from "./http";
+import { NetworkFault } from "./http";
+import type { Response } from "./messages";
 
 export interface RetryOptions {
   /** How many servers the attempts take turns on. */
@@ -7,6 +8,8 @@ export interface RetryOptions {
   maxRetries?: number;
   /** Whether an answer is worth asking for again. */
   passing?: (response: Response) => boolean;
+  /** Whether an answer says that this server will not serve, so that only another is worth asking. */
+  elsewhere?: (response: Response) => boolean;
 }
 
 export const passingStatus = ({ status }: Response): boolean =>
@@ -21,7 +24,7 @@ export async function retry(
   deadline: Deadline,
   options: RetryOptions = {},
 ): Promise<Response> {
-  const { servers = 1, maxRetries = Infinity, passing = passingStatus } = options;
+  const { servers = 1, maxRetries = Infinity, passing = passingStatus, elsewhere } = options;
   let absent = 0;
   let answered: Response | undefined;
   for (let tries = 1; ; tries++) {
@@ -30,9 +33,10 @@ export async function retry(
       throw error;
     });
     const failed = result instanceof NetworkFault;
-    if (!failed && !passing(result)) return result;
-    if (!failed) answered = result;
-    else if (result.absent || !result.passing) absent++;
+    const declined = !failed && elsewhere?.(result) === true;
+    if (!failed && !declined && !passing(result)) return result;
+    if (!failed) answered = declined ? (answered ?? result) : result;
+    if (failed ? result.absent || !result.passing : declined) absent++;
 
     // Jitter keeps a fleet that failed together from coming back together.
     const backoff = Math.min(100 * 2 ** (tries / servers - 1), 1500) * (0.5 + Math.random() / 2);

@@ -7,6 +7,7 @@ import { describeJob, unknownPlan, type Job, type Plan } from "../job";
 import type { Rule } from "../policy/policy";
 import type { Requirements } from "../policy/schema/checks";
 import { checkDetails, layOut, refusalByChecks, type Detail, type Refusal } from "../report/outcome";
+import { ownAddress } from "../stores/vault/address";
 import { inert, shorten } from "../text";
 import { notify } from "./report";
 import type { Run } from "./run";
@@ -36,7 +37,9 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
   const { job, settings, deadline, platform } = run;
   const plan = await run.readPlan();
   const vault = vaultOf(run);
-  const session = vault.session(job, rule, deadline);
+  // A tier can write codes, and is asked whether it could also approve them. A rule's grant has no part in them.
+  const byRule = settings.vault?.grants === "rules";
+  const session = byRule ? vault.guardSession(job, rule, deadline) : vault.session(job, rule, deadline);
   const known = (part: string | { unknown: string }): string =>
     typeof part === "string" ? part : `unknown: ${part.unknown}`;
   // Vault takes a limited number of strings in one request, so each list is one text.
@@ -59,8 +62,8 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
   });
   run.approval = { code: code.path, approved: false };
 
-  const { addresses, namespace } = vault.client.connection;
-  const link = approvalLink(code, settings.approval?.link, addresses[0], namespace);
+  const { namespace } = vault.client.connection;
+  const link = approvalLink(code, settings.approval?.link, ownAddress(settings, run.env), namespace);
   const command: Detail = ["or run", `jobguard approve ${code.mount}/${code.path}`];
   const why = [...checkDetails(checks), ...hiddenParts(job, plan).map((line): Detail => ["hidden", line])];
   platform.log(

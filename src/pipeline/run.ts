@@ -7,6 +7,7 @@ import type { Delivery, Platform } from "../platform";
 import type { Rule, Settings } from "../policy/policy";
 import type { Chat } from "../report/chat";
 import type { VaultAccess } from "../stores/vault/access";
+import type { Connection } from "../stores/vault/connection";
 
 /** What is known about one job so far. A fault at any step is reported with whatever is here by then. */
 export class Run {
@@ -20,6 +21,7 @@ export class Run {
   checks?: CheckResult[];
   approval?: { code: string; approved: boolean };
   delivered?: Delivery;
+  connection?: Connection;
   vault?: VaultAccess;
   chat?: Chat;
   readonly timings: Record<string, number> = {};

@@ -1,14 +1,24 @@
+import { Fault } from "../fault";
 import { enforce, LIMITS } from "../limits";
 import type { Delivery } from "../platform";
 import type { Rule } from "../policy/policy";
 import { checkTogether, fetchSecrets } from "../secrets/fetch";
 import { planMasks } from "../secrets/masks";
-import { fillReference } from "../secrets/path";
+import { fillReference, insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
 import type { Secret } from "../secrets/secret";
 import { cloudStores } from "../stores/clouds";
 import type { Connection } from "../stores/vault/connection";
-import { DEFAULT_LEASE, extendForJob, kvMountOf, runKey, VaultStore } from "../stores/vault/index";
+import {
+  asMissingGrant,
+  DEFAULT_LEASE,
+  extendForJob,
+  hasOwnGrant,
+  kvMountOf,
+  RUN_SETUP,
+  runKey,
+  VaultStore,
+} from "../stores/vault/index";
 import type { Session } from "../stores/vault/client";
 import type { Run } from "./run";
 import { vaultOf } from "./vault";
@@ -28,6 +38,16 @@ function tokenVariables(token: string, { addresses, namespace, ca }: Connection)
   ];
 }
 
+/** A tier depends on the job's environment. A rule's own grant needs only the facts that its secrets name. */
+function needsCostlyFacts(
+  { settings, platform }: Run,
+  rule: Rule,
+  references: Record<string, Reference>,
+): boolean {
+  const named = insertsOf(JSON.stringify(Object.values(references)));
+  return !hasOwnGrant(settings, rule) || platform.costlyFacts.some((fact) => named.includes(fact));
+}
+
 /** Fetches all that the rule gives the job, and masks it. Any failure fails the whole. */
 export async function gatherSecrets(
   run: Run,
@@ -35,7 +55,15 @@ export async function gatherSecrets(
   references: Record<string, Reference>,
 ): Promise<Delivery> {
   enforce(LIMITS.secrets, Object.keys(references).length, "the job");
-  await run.establish(false);
+  if (needsCostlyFacts(run, rule, references)) await run.establish(false);
+  return gather(run, rule, references).catch((error: unknown) => {
+    throw error instanceof Fault && hasOwnGrant(run.settings, rule)
+      ? asMissingGrant(error, rule, run.job)
+      : error;
+  });
+}
+
+async function gather(run: Run, rule: Rule, references: Record<string, Reference>): Promise<Delivery> {
   const { job, settings, env, deadline, platform } = run;
   const filled = Object.entries(references).map(
     ([name, each]) => [name, fillReference(each, job, settings.pool)] as const,
@@ -49,16 +77,21 @@ export async function gatherSecrets(
     deadline,
     job,
     idToken: (audience) => platform.idToken(audience, deadline),
+    warn: (text) => run.warn(text),
   });
+  const inAws = filled.find(([, { store }]) => store === "aws")?.[1].path;
+  // A rule may already give the job a variable of this name.
+  const isFree = ({ name }: Secret): boolean =>
+    name !== "AWS_DEFAULT_REGION" || !Object.hasOwn(references, name);
   const parts = await Promise.all([
     fetchSecrets(Object.fromEntries(filled), (name) =>
       name === "vault" ? Promise.resolve(vault) : clouds[name](),
     ),
-    rule.export_aws ? clouds.aws().then((aws) => aws.variables()) : [],
+    rule.export_aws ? clouds.aws().then(async (aws) => (await aws.variables(inAws)).filter(isFree)) : [],
     rule.run_key
-      ? runKey(session, kvMountOf(settings.vault), job, deadline).then((key) => [
-          secret("JOBGUARD_RUN_KEY", key),
-        ])
+      ? runKey(vaultOf(run).guardSession(job, rule, deadline), kvMountOf(settings.vault), job, deadline).then(
+          (key) => [secret("JOBGUARD_RUN_KEY", key)],
+        )
       : [],
   ]);
   const secrets = parts.flat();
@@ -67,6 +100,8 @@ export async function gatherSecrets(
   let keptToken: string | undefined;
   if (rule.export_token || vault.leases.length > 0) {
     const token = await vaultOf(run).token(job, rule, deadline);
+    if (token.isBatch && hasOwnGrant(settings, rule))
+      throw new Fault("login", `the token of rule "${rule.name}" cannot last for the job`, `${RUN_SETUP}.`);
     for (const warning of await extendForJob(
       session,
       token,

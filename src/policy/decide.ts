@@ -120,6 +120,14 @@ export function decide(policy: Rules, job: Job): Decision {
   return { verdict: "deny", closest: closestRule(rulesFor(policy, job).allow, job) };
 }
 
+/** The rule that will admit the job, unless a fact that is not read yet says otherwise. */
+export function likelyRule(policy: Rules, job: Job, unread: readonly string[]): Rule | undefined {
+  const fields = FIELD_NAMES.filter((field) => !unread.includes(field));
+  const isSettled = (rule: Rule): boolean => unread.every((field) => !wantedBy(rule, field as FieldName));
+  const rule = decidingRule({ ...policy, deny: policy.deny.filter(isSettled) }, job, fields);
+  return rule?.kind === "allow" ? rule : undefined;
+}
+
 /** Whether one of these facts, not read yet, could change the decision. */
 export function dependsOn(policy: Rules, job: Job, unread: readonly string[]): boolean {
   const first = decidingRule(

@@ -1,8 +1,6 @@
 import { insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
-import { wantedBy } from "./decide";
-import { FIELDS, type FieldName } from "./fields";
-import { compilePatterns } from "./pattern";
+import { takes, usesVault } from "./needs";
 import type { Policy, Rule } from "./policy";
 import type { Position, Problem } from "./problem";
 import { shadowedRules } from "./shadow";
@@ -28,11 +26,6 @@ const EVENTS = [
     "deployment",
   ],
 ];
-
-function takes(rule: Rule, field: FieldName, value: string): boolean {
-  const wanted = wantedBy(rule, field);
-  return !wanted || compilePatterns(wanted, FIELDS[field].fold)(value);
-}
 
 const givesSecrets = (rule: Rule): boolean => Boolean(rule.secrets ?? (rule.export_token || rule.export_aws));
 
@@ -82,16 +75,6 @@ const shortCommits = (rule: Rule): string[] =>
 
 export const referencesOf = (policy: Policy): Reference[] =>
   [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
-
-export function usesVault(policy: Policy): boolean {
-  const asks = ({ require: required = {} }: Rule): boolean =>
-    JSON.stringify(required).includes('"approve"') || required.approval === true;
-  return (
-    referencesOf(policy).some(({ store }) => store === "vault") ||
-    policy.allow.some((rule) => rule.export_token || rule.run_key || asks(rule)) ||
-    policy.include?.some((entry) => typeof entry !== "string") === true
-  );
-}
 
 /** Settings under which an admitted job would be refused after all. */
 function settingSlips(policy: Policy): string[] {

@@ -128,7 +128,12 @@ function addRules(policy: Policy, document: RuleDocument, source: Source, suffix
   for (const kind of ["deny", "allow"] as const) {
     for (const [index, entry] of (document[kind] ?? []).entries()) {
       const name = entry.name ?? `${kind} ${index + 1}${suffix}`;
-      const rule: Rule = Object.assign(entry, { kind, name, position: () => source.locate([kind, index]) });
+      const rule: Rule = Object.assign(entry, {
+        kind,
+        name,
+        isNamed: entry.name !== undefined,
+        position: () => source.locate([kind, index]),
+      });
       if (rule.secrets) clash([...shared, ...Object.keys(rule.secrets)], [kind, index, "secrets"]);
       policy[kind].push(rule);
     }

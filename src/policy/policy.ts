@@ -11,6 +11,8 @@ export interface Settings extends SettingEntries {
 export interface Rule extends RuleEntry {
   kind: "deny" | "allow";
   name: string;
+  /** False if `name` was made from the rule's place in its file. */
+  isNamed: boolean;
   position(): Position;
 }
 

@@ -24,9 +24,9 @@ const body = ({ details }: Notice, length: number): string =>
     length,
   );
 
-/** Mattermost finds no mention and makes no link inside a code block, which only a longer fence can close. */
-export function mattermostMessage(notice: Notice): string {
-  const text = body(notice, 3000).replace(/`{3,}/g, "``");
+/** Markdown finds no mention and makes no link inside a code block, which only a longer fence can close. */
+export function markdownMessage(notice: Notice, length: number): string {
+  const text = body(notice, length).replace(/`{3,}/g, "``");
   return [`**${notice.title}**`, "```", text, "```", ...(notice.link ? [notice.link] : [])].join("\n");
 }
 
@@ -54,6 +54,39 @@ export function slackMessage(notice: Notice): Fields {
       ...link,
     ],
   };
+}
+
+/** A text run is not read as Markdown, and a card mentions only those whom it lists apart from its text. */
+export function teamsMessage(notice: Notice): Fields {
+  const line = (text: string): Fields => ({
+    type: "RichTextBlock",
+    spacing: "None",
+    inlines: [{ type: "TextRun", fontType: "Monospace", text }],
+  });
+  const content = {
+    type: "AdaptiveCard",
+    version: "1.4",
+    body: [
+      { type: "TextBlock", weight: "Bolder", wrap: true, text: notice.title },
+      ...body(notice, 3000).split("\n").map(line),
+    ],
+    actions: notice.link
+      ? [{ type: "Action.OpenUrl", title: "Open the code in Vault", url: notice.link }]
+      : [],
+  };
+  return {
+    type: "message",
+    attachments: [{ contentType: "application/vnd.microsoft.card.adaptive", content }],
+  };
+}
+
+const DISCORD_LENGTH = 2000;
+const SUPPRESS_EMBEDS = 4;
+
+/** Discord notifies even from inside a code block, unless the message allows no mentions. */
+export function discordMessage(notice: Notice): Fields {
+  const room = DISCORD_LENGTH - notice.title.length - (notice.link?.length ?? 0) - 20;
+  return { content: markdownMessage(notice, room), allowed_mentions: { parse: [] }, flags: SUPPRESS_EMBEDS };
 }
 
 /** No `text` field: chat servers that imitate Slack would render one, mentions and all. */

@@ -2,10 +2,19 @@ import { randomUUID } from "node:crypto";
 import { Deadline } from "../deadline";
 import { causeOf, Fault } from "../fault";
 import { digText, parseJson, type Fields } from "../json";
-import { send, type Route } from "../net/http";
+import { send } from "../net/http";
+import type { Route } from "../net/messages";
+import { quoteServer } from "../net/quote";
 import { retry } from "../net/retry";
 import type { ChatSettings, Value } from "../policy/schema/settings";
-import { mattermostMessage, slackMessage, webhookMessage, type Notice } from "./chat-format";
+import {
+  discordMessage,
+  markdownMessage,
+  slackMessage,
+  teamsMessage,
+  webhookMessage,
+  type Notice,
+} from "./chat-format";
 
 /** How long a message may try while the job waits for something else. `flush` cuts that short. */
 const PATIENCE = 10_000;
@@ -18,6 +27,32 @@ interface Channel {
   queue: Promise<void>;
   thread?: string;
   asked?: boolean;
+}
+
+function messageFor({ settings, thread }: Channel, notice: Notice): Fields {
+  if (settings.slack) return slackMessage(notice);
+  if (settings.teams) return teamsMessage(notice);
+  if (settings.discord) return discordMessage(notice);
+  if (settings.webhook) return webhookMessage(notice);
+  return {
+    channel_id: settings.channel,
+    root_id: thread,
+    pending_post_id: randomUUID(),
+    message: markdownMessage(notice, 3000),
+  };
+}
+
+/** Slack answers with a word such as `channel_not_found`, and the others with JSON. A gateway's page says nothing. */
+function errorIn(text: string): string {
+  const body = parseJson(text);
+  if (body === undefined) return text.includes("<") ? "" : text;
+  return digText(body, "message") ?? digText(body, "error", "message") ?? digText(body, "error") ?? "";
+}
+
+/** A webhook's URL is its password, and a server may repeat any piece of it. The longest come first. */
+function secretPartsOf({ pathname, search, searchParams, password }: URL): string[] {
+  const pieces = [pathname, ...`${pathname}${search}`.split(/[/?&=]/), ...searchParams.values(), password];
+  return pieces.filter((piece) => piece.length > 3).sort((a, b) => b.length - a.length);
 }
 
 /** One job's messages. Nothing here throws or makes its caller wait, but `flush`. */
@@ -54,28 +89,25 @@ export class Chat {
   }
 
   private async deliver(channel: Channel, notice: Notice, deadline: Deadline): Promise<void> {
-    const { mattermost, slack, webhook, token, channel: channel_id } = channel.settings;
+    const { mattermost, slack, teams, discord, webhook, token } = channel.settings;
     const address = mattermost
       ? `${mattermost.replace(/\/+$/, "")}/api/v4/posts`
-      : await this.resolve(slack ?? webhook ?? "", deadline);
+      : await this.resolve(slack ?? teams ?? discord ?? webhook ?? "", deadline);
     if (!URL.canParse(address)) throw new Fault("policy", "its address is not a URL");
-    const message: Fields = mattermost
-      ? {
-          channel_id,
-          root_id: channel.thread,
-          pending_post_id: randomUUID(),
-          message: mattermostMessage(notice),
-        }
-      : (slack ? slackMessage : webhookMessage)(notice);
+    const url = new URL(address);
+    const bearer = token && (await this.resolve(token, deadline));
     const headers = {
       "content-type": "application/json",
-      ...(token && { authorization: `Bearer ${await this.resolve(token, deadline)}` }),
+      ...(bearer && { authorization: `Bearer ${bearer}` }),
     };
-    const request = { url: new URL(address), method: "POST", headers, body: JSON.stringify(message) };
+    const request = { url, method: "POST", headers, body: JSON.stringify(messageFor(channel, notice)) };
     const { status, text } = await retry(() => send(request, this.route, deadline), deadline, {
       maxRetries: 2,
     });
-    if (status < 200 || status > 299) throw new Fault("network", `${request.url.origin} answered ${status}`);
+    if (status < 200 || status > 299) {
+      const said = quoteServer(errorIn(text), [bearer, ...(mattermost ? [] : secretPartsOf(url))]);
+      throw new Fault("network", `${url.origin} answered ${status}${said && `: ${said}`}`);
+    }
     channel.thread ??= digText(parseJson(text), "id");
   }
 }

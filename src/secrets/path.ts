@@ -8,6 +8,9 @@ const INSERTS = ["pool", "repository_owner", "repository_name", ...FACTS];
 export const insertsOf = (template: string): string[] =>
   [...template.matchAll(INSERT)].map(([, name = ""]) => name);
 
+export const replaceInserts = (template: string, by: (name: string) => string): string =>
+  template.replace(INSERT, (_, name: string) => by(name));
+
 export function templateMistake(template: string): string | undefined {
   const unknown = insertsOf(template).find((name) => !INSERTS.includes(name));
   if (unknown !== undefined) return `has \${${unknown}}, which is not one of ${INSERTS.join(", ")}`;

@@ -11,6 +11,7 @@ export interface CloudContext {
   deadline: Deadline;
   job?: Job;
   idToken(audience: string): Promise<string>;
+  warn?(text: string): void;
 }
 
 /** Each cloud's code is loaded, and logged in to, when a secret first names it. */
@@ -21,7 +22,7 @@ export function cloudStores(context: CloudContext): {
   let aws: Promise<AwsStore> | undefined;
   let azure: Promise<AzureStore> | undefined;
   return {
-    aws: () => (aws ??= import("./aws/store").then(({ AwsStore }) => AwsStore.open(context))),
+    aws: () => (aws ??= import("./aws/store").then(({ AwsStore }) => new AwsStore(context))),
     azure: () => (azure ??= import("./azure/store").then(({ AzureStore }) => AzureStore.open(context))),
   };
 }

@@ -1,7 +1,8 @@
 import { resolve } from "node:path";
 import { Fault } from "../fault";
 import { readText } from "../files";
-import { send, type Request, type Response } from "../net/http";
+import { send } from "../net/http";
+import type { Request, Response } from "../net/messages";
 import { retry, type RetryOptions } from "../net/retry";
 import type { CloudContext } from "./clouds";
 

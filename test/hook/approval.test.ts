@@ -230,6 +230,43 @@ describe("chat", () => {
     expect(message.blocks[1].text.text).toContain("fix/@all-&lt;!channel&gt;");
   });
 
+  test("Teams gets a card of plain text, and Discord a message that can mention nobody", async () => {
+    const [teams, discord] = [await serve(() => [202]), await serve(() => [204])];
+    host.use({ allow: [APP], chat: [{ teams: teams.address }, { discord: discord.address }] });
+    const result = await host.run({ ref: ref + "x".repeat(3000), repository: "acme/other" });
+    expect(result.log).not.toContain("chat was not told");
+    const [{ contentType, content }] = JSON.parse(teams.requests[0].body).attachments;
+    const [title, ...lines] = content.body;
+    expect([contentType, title.text]).toEqual([
+      "application/vnd.microsoft.card.adaptive",
+      "A job was refused",
+    ]);
+    expect(lines[0]).toMatchObject({
+      type: "RichTextBlock",
+      inlines: [{ type: "TextRun", text: expect.stringContaining(ref) }],
+    });
+    const message = JSON.parse(discord.requests[0].body);
+    expect(message.allowed_mentions).toEqual({ parse: [] });
+    expect([message.content.split("```").length, message.content.length <= 2000]).toEqual([3, true]);
+  });
+
+  test.each([
+    ["slack", [404, "channel_not_found"], "404: channel_not_found"],
+    [
+      "discord",
+      [401, { message: "Invalid Webhook Token Zq8Lw3Xv", code: 50027 }],
+      "401: Invalid Webhook Token ***",
+    ],
+    ["teams", [401, { error: { code: "x", message: "bad sig Kf4Rt1Yb" } }], "401: bad sig ***"],
+  ])("the error of %s is quoted, without any piece of its URL", async (service, answer, said) => {
+    const site = await serve(() => answer);
+    host.use({
+      allow: [APP],
+      chat: { [service]: `${site.address}/api/1/Zq8Lw3Xv?sig=Kf4Rt1Yb`, on: "admission" },
+    });
+    expect((await host.run()).raw).toContain(`answered ${said}.`);
+  });
+
   test.each([
     ["hangs", () => {}],
     ["fails", () => [500, "secret-path"]],

@@ -159,9 +159,10 @@ test("each path costs one request, 100 reads are in flight together, and a refus
   let arrived = 0,
     release;
   const together = new Promise((resolve) => (release = resolve));
-  const front = await relay(vault.address, async ({ method }) => {
-    if (method === "GET" && ++arrived === 101) release();
-    if (method === "GET") await together;
+  const front = await relay(vault.address, async ({ method, headers }) => {
+    if (method !== "GET" || !headers["x-vault-token"]) return;
+    if (++arrived === 101) release();
+    await together;
   });
   give(
     Object.fromEntries(
@@ -171,10 +172,10 @@ test("each path costs one request, 100 reads are in flight together, and a refus
   );
   const result = await host.run();
   expect(Object.keys(result.variables)).toHaveLength(200);
-  expect(front.requests).toHaveLength(103);
+  expect(front.requests).toHaveLength(104);
   expect(result.log).toMatch(/\d+ masks slow every log line, and S\w+ needs \d+ of them. Set mask: false/);
   await host.run({ repository: "acme/other" });
-  expect(front.requests).toHaveLength(103);
+  expect(front.requests).toHaveLength(104);
 });
 
 test("KV v1 takes one read a path, and a stated version saves the question", async () => {

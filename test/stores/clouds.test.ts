@@ -66,6 +66,41 @@ describe("aws", () => {
     );
   });
 
+  test("an ARN gives its region, also where none is set, and the job gets both names for it", async () => {
+    const { ARN } = await moto.call("CreateSecret", { Name: "by-arn", SecretString: "from-its-region" });
+    const given = { X: { aws: ARN } };
+    expectAdmitted(await job(given, { env: { AWS_REGION: "us-east-2" } }), { X: "from-its-region" });
+    const { variables } = await job(given, { env: { AWS_REGION: "" }, rule: { export_aws: true } });
+    expect(variables).toMatchObject({ AWS_REGION: "eu-west-1", AWS_DEFAULT_REGION: "eu-west-1" });
+    const own = await job({ AWS_DEFAULT_REGION: { aws: ARN } }, { rule: { export_aws: true } });
+    expect(own.variables.AWS_DEFAULT_REGION).toBe("from-its-region");
+  });
+
+  test.each([
+    [2, 3],
+    [99, 4],
+  ])("STS that doubts the token %i times is asked %i times", async (doubts, asked) => {
+    await moto.call("CreateSecret", { Name: "doubted", SecretString: "after-doubt" });
+    const doubt = [400, "<ErrorResponse><Error><Code>InvalidIdentityToken</Code></Error></ErrorResponse>"];
+    const sts = await relay(moto.address, () => (sts.requests.length <= doubts ? doubt : undefined));
+    const result = await job({ X: { aws: "doubted" } }, { env: { AWS_ENDPOINT_URL_STS: sts.address } });
+    if (doubts < asked) expectAdmitted(result, { X: "after-doubt" });
+    else expectStopped(result, "InvalidIdentityToken");
+    expect(sts.requests).toHaveLength(asked);
+  });
+
+  test("a stage may be as long as a version's id, and look like one", async () => {
+    const stages = ["release-candidate-for-production-001", "11111111-2222-3333-4444-555555555555"];
+    await moto.call("CreateSecret", { Name: "staged", SecretString: "not-this-one" });
+    await moto.call("PutSecretValue", {
+      SecretId: "staged",
+      SecretString: "the-staged-one",
+      VersionStages: stages,
+    });
+    for (const version of stages)
+      expectAdmitted(await job({ X: { aws: "staged", version } }), { X: "the-staged-one" });
+  });
+
   test("binary secrets, versions, the role's credentials, and a token file", async () => {
     const { VersionId } = await moto.call("CreateSecret", { Name: "plain", SecretString: "first-version" });
     await moto.call("PutSecretValue", { SecretId: "plain", SecretString: "second-version" });
@@ -182,6 +217,16 @@ describe("azure", () => {
     expect(azure.secrets.contested.at(-1).value).toBe(stored("earliest"));
   });
 
+  test("an expired secret is given with a warning", async () => {
+    azure.add("stale", "stale-value").attributes.exp = Date.parse("2020-02-03") / 1000;
+    azure.add("fresh", "fresh-value").attributes.exp = Date.now() / 1000 + 3600;
+    const result = await job({ X: { azure: "stale" }, Y: { azure: "fresh" } });
+    expectAdmitted(result, { X: "stale-value", Y: "fresh-value" });
+    expect(result.log.match(/.*expired.*/g)).toEqual([
+      "jobguard: stale expired in Key Vault on 2020-02-03. Renew it.",
+    ]);
+  });
+
   test("each failure has its message", async () => {
     azure.add("off", "value", { enabled: false });
     expectStopped(await job({ X: { azure: "absent" } }), "does not exist in Key Vault");
@@ -240,6 +285,22 @@ describe.each(["secret/made/", "aws:made-", "azure:made-"])("ensure on %s", (pre
   });
 
   if (prefix.startsWith("aws")) {
+    test("renews a secret that was rolled back to an earlier version", async () => {
+      const current = async () => (await moto.call("GetSecretValue", { SecretId: "made-back" })).VersionId;
+      await ensure("back", "echo first-value", "10d", "1d");
+      const first = await current();
+      for (const value of ["second-value", "third-value"]) {
+        expect((await ensure("back", `echo ${value}`)).text).toBe(value);
+        const move = {
+          VersionStage: "AWSCURRENT",
+          MoveToVersionId: first,
+          RemoveFromVersionId: await current(),
+        };
+        await moto.call("UpdateSecretVersionStage", { SecretId: "made-back", ...move });
+        expect(await current()).toBe(first);
+      }
+    });
+
     test("fills a secret that exists with no value", async () => {
       await moto.call("CreateSecret", { Name: "made-empty" });
       expect((await ensure("empty", "echo first-value")).text).toBe("first-value");

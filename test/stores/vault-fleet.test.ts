@@ -1,5 +1,5 @@
-import { beforeAll, expect, test } from "vitest";
-import { APP, expectAdmitted, expectStopped, startCluster, until } from "../support";
+import { beforeAll, describe, expect, test } from "vitest";
+import { APP, expectAdmitted, expectStopped, forward, relay, serve, startCluster, until } from "../support";
 
 const names = ["A", "B", "C", "D", "E"];
 const secrets = Object.fromEntries(names.map((name) => [name, `secret/repos/\${repository}/${name}#key`]));
@@ -36,6 +36,43 @@ test("an approval works through a standby, whose reads lag", async () => {
   const [, code] = await job.logged(/jobguard approve (\S+)/);
   await nodes[0].call("DELETE", code.replace("/", "/data/"));
   expectAdmitted(await job.done);
+});
+
+describe("behind Vault Enterprise's rule, which refuses to forward on request", () => {
+  const FORBIDDEN =
+    "forwarding via header X-Vault-Inconsistent=forward-active-node disabled in configuration";
+  const enterprise = ({ headers }) =>
+    headers["x-vault-inconsistent"] === "forward-active-node" ? [400, { errors: [FORBIDDEN] }] : undefined;
+
+  test("a job gets its secrets and its run's key from a standby", async () => {
+    const front = await relay(nodes[1].address, enterprise);
+    host.use({
+      vault: { address: front.address },
+      allow: [{ repository: "acme/r*", secrets, run_key: true }],
+    });
+    expectAdmitted(await host.run({ repository: "acme/r1", run: "77" }), {
+      ...valuesOf("acme/r1"),
+      JOBGUARD_RUN_KEY: expect.any(String),
+    });
+    expect(front.requests.filter(enterprise).length).toBeGreaterThan(0);
+  });
+
+  test("with Vault's own kind of index that is never asked, and a node that lags is asked again", async () => {
+    const index = btoa("v1:cluster:7:7:mac");
+    let lagged = 0;
+    const front = await serve(async (request) => {
+      if (request.headers["x-vault-index"] === index && lagged++ < 3)
+        return [412, { errors: ["required index state not present"] }];
+      const [status, text] = await forward(nodes[0].address, {
+        ...request,
+        headers: { ...request.headers, "x-vault-index": "" },
+      });
+      return [status, text, request.method === "POST" ? { "x-vault-index": index } : {}];
+    });
+    host.use({ ...policy, vault: { address: front.address } });
+    expectAdmitted(await host.run({ repository: "acme/r1" }), valuesOf("acme/r1"));
+    expect([front.requests.filter(enterprise), lagged > 3]).toEqual([[], true]);
+  });
 });
 
 test("200 jobs get all their secrets while the leader is killed", { timeout: 300_000 }, async () => {

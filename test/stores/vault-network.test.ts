@@ -1,14 +1,19 @@
+import { mkdirSync, writeFileSync } from "node:fs";
+import http2 from "node:http2";
 import { connect } from "node:net";
-import { dirname } from "node:path";
+import { dirname, join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { proxyFor } from "../../src/net/proxy";
 import {
   APP,
   certificate,
+  distantLink,
   expectAdmitted,
   expectStopped,
   freePort,
+  forward,
   relay,
+  scratch,
   serve,
   startVault,
 } from "../support";
@@ -30,6 +35,7 @@ beforeAll(async () => {
   await vault.put("secret/repos/acme/app/a", { key: GIVEN.KEY });
 });
 
+const loginsAt = ({ requests }) => requests.filter(({ url }) => url.endsWith("/login"));
 const via = (settings, env?, more?) => (host.use({ allow, vault: settings, ...more }), host.run({ env }));
 
 describe("TLS", () => {
@@ -44,6 +50,24 @@ describe("TLS", () => {
     ]) {
       expectAdmitted(await via({ address: vault.secure }, { ...env, ...ca }), GIVEN);
     }
+  });
+
+  test("the system's roots, for chat too, and a CA in a subfolder of VAULT_CAPATH", async () => {
+    const [site, folder] = [await serve(() => [204], server), scratch()];
+    mkdirSync(join(folder, "company"));
+    writeFileSync(join(folder, "company/ca.pem"), server.cert);
+    const chat = { webhook: site.address, on: "admission" };
+    for (const env of [
+      { SSL_CERT_FILE: server.certFile },
+      { SSL_CERT_DIR: `/nonexistent:${folder}/company` },
+      { NODE_EXTRA_CA_CERTS: server.certFile },
+      { VAULT_CAPATH: folder, SSL_CERT_FILE: server.certFile },
+    ]) {
+      expectAdmitted(await via({ address: vault.secure, ...mutual }, env, { chat }), GIVEN);
+    }
+    expect(site.requests).toHaveLength(4);
+    const settings = { address: vault.secure, ...mutual, ca_cert: client.certFile };
+    expectStopped(await via(settings, { SSL_CERT_FILE: server.certFile }), "TLS failed");
   });
 
   test.each([
@@ -62,6 +86,73 @@ describe("TLS", () => {
     ["no client certificate", { ca_cert: server.certFile }, {}],
   ])("%s stops the job", async (_, settings, env) => {
     expectStopped(await via({ address: vault.secure, ...settings }, env, { timeout: "5s" }), "TLS failed");
+  });
+});
+
+describe("connections", () => {
+  const names = Array.from({ length: 40 }, (_, index) => `S${index}`);
+  const many = [
+    { ...APP, secrets: Object.fromEntries(names.map((name) => [name, `secret/repos/acme/app/${name}#key`])) },
+  ];
+  const values = Object.fromEntries(names.map((name) => [name, `value of ${name}`]));
+  const trusted = { ca_cert: server.certFile, ...mutual };
+  beforeAll(() =>
+    Promise.all(names.map((name) => vault.put(`secret/repos/acme/app/${name}`, { key: values[name] }))),
+  );
+
+  async function through(address, job = {}) {
+    const link = await distantLink(new URL(address).port, 10);
+    host.use({ allow: many, vault: { address: `https://127.0.0.1:${link.port}`, ...trusted } });
+    return { result: await host.run(job), connections: link.sockets.length };
+  }
+
+  test("all requests share one where the server speaks HTTP/2, and a refused job opens none", async () => {
+    const { result, connections } = await through(vault.secure);
+    expectAdmitted(result, values);
+    expect(connections).toBe(1);
+    expect((await through(vault.secure, { repository: "acme/other" })).connections).toBe(0);
+  });
+
+  test("and a few where it does not", async () => {
+    const { result, connections } = await through(
+      (await serve((request) => forward(vault.address, request), server)).address,
+    );
+    expectAdmitted(result, values);
+    expect(connections).toBeLessThanOrEqual(8);
+  });
+
+  test.each([
+    ["says that it is going away", (stream) => stream.session.close()],
+    ["refuses a stream", (stream) => stream.close(http2.constants.NGHTTP2_REFUSED_STREAM)],
+    ["is cut off", (stream) => stream.session.destroy()],
+    [
+      "is cut off inside an answer",
+      (stream) => (stream.respond({ ":status": 200 }), stream.write("{", () => stream.session.destroy())),
+    ],
+  ])("an HTTP/2 server that %s is asked again", async (_, fail) => {
+    let seen = 0;
+    const front = http2.createSecureServer(server).on("stream", async (stream, headers) => {
+      stream.on("error", () => {});
+      if (++seen === 10) fail(stream);
+      if (stream.closed || stream.headersSent) return;
+      let body = "";
+      await new Promise((resolve) => stream.on("data", (chunk) => (body += chunk)).on("end", resolve));
+      const token = headers["x-vault-token"];
+      const request = {
+        method: headers[":method"],
+        url: headers[":path"],
+        body,
+        headers: token ? { "x-vault-token": token } : {},
+      };
+      const [status, text] = await forward(vault.address, request);
+      if (stream.closed || stream.destroyed) return;
+      stream.respond({ ":status": status });
+      if (!stream.writableEnded) stream.end(text);
+    });
+    await new Promise((resolve) => front.listen(0, "127.0.0.1", resolve));
+    const { result } = await through(`https://127.0.0.1:${front.address().port}`);
+    front.close();
+    expectAdmitted(result, values);
   });
 });
 
@@ -177,7 +268,8 @@ test.each([412, 429, 500, 502, 503, "a reset"])("every request is tried again af
       : Boolean(response.socket.resetAndDestroy());
   });
   expectAdmitted(await via({ address: flaky.address }), GIVEN);
-  expect(flaky.requests).toHaveLength(8);
+  const asked = flaky.requests.map(({ url }) => url).filter((url) => /login|acme|revoke/.test(url));
+  expect(asked).toHaveLength(8);
 });
 
 test("other failures are not, and VAULT_MAX_RETRIES is honoured", async () => {
@@ -191,7 +283,7 @@ test("other failures are not, and VAULT_MAX_RETRIES is honoured", async () => {
       await via({ address: failing.address }, { VAULT_MAX_RETRIES: "2" }),
       `Vault answered ${status}: no`,
     );
-    expect(failing.requests).toHaveLength(requests);
+    expect(loginsAt(failing)).toHaveLength(requests);
   }
 });
 
@@ -227,5 +319,5 @@ test("of several addresses, the first that works is used from then on", async ()
     vault.address,
   ];
   expectAdmitted(await via({ address }, { VAULT_CLIENT_TIMEOUT: "2" }), GIVEN);
-  expect([hung.requests.length, sealed.requests.length]).toEqual([1, 1]);
+  expect([loginsAt(hung).length, loginsAt(sealed).length]).toEqual([1, 1]);
 });

@@ -1,17 +1,13 @@
-import { symlinkSync } from "node:fs";
-import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { bao } from "../../scripts/tools.mjs";
 import {
   APP,
-  exec,
   expectAdmitted,
   expectStopped,
   FORK,
   Host,
   inEnvironment,
   pullRequest,
-  scratch,
+  runScript,
   startIssuer,
   startVault,
   workerLog,
@@ -104,7 +100,7 @@ test("50 jobs at once never read each other's paths", async () => {
 
 async function stateOf(server) {
   const { accessor } = (await server.call("GET", "sys/auth")).data["jobguard-builders/"];
-  const tiers = ["pull-request", "build", "deploy"];
+  const tiers = ["pull-request", "build", "deploy", "guard"];
   const paths = [
     "auth/jobguard-builders/config",
     "auth/jobguard-builders/role?list=true",
@@ -120,17 +116,16 @@ async function stateOf(server) {
 
 test("a second run changes nothing, and the printed commands make the same", async () => {
   const before = await stateOf(vault);
-  expect(JSON.parse(before)[1].keys).toEqual(["build", "deploy", "pull-request"]);
+  expect(JSON.parse(before)[1].keys).toEqual(["build", "deploy", "guard", "pull-request"]);
   expect((await host.cli(["vault", "setup"], ADMIN)).status).toBe(0);
   expect(await stateOf(vault)).toBe(before);
 
-  const [fresh, bin] = [await startVault(), scratch()];
-  symlinkSync(bao(), join(bin, "vault"));
-  const script = host.write("setup.sh", (await host.cli(["vault", "setup", "--print"])).stdout);
+  expect((await host.cli(["vault", "setup", "--dry-run"], ADMIN)).stdout).toBe("Nothing to change.\n");
+
+  const fresh = await startVault();
+  const script = (await host.cli(["vault", "setup", "--print"])).stdout;
   for (let run = 0; run < 2; run++) {
-    const { status, text } = await exec("sh", [script], {
-      env: { VAULT_ADDR: fresh.address, VAULT_TOKEN: "root", PATH: `${bin}:${process.env.PATH}` },
-    });
+    const { status, text } = await runScript(script, fresh);
     expect(status, text).toBe(0);
   }
   expect(await stateOf(fresh)).toBe(before);
@@ -139,6 +134,7 @@ test("a second run changes nothing, and the printed commands make the same", asy
 test("another KV mount, of either version, and a public key alone", async () => {
   const server = await startVault();
   await server.write("sys/mounts/old", { type: "kv", options: { version: "1" } });
+  await server.write("sys/mounts/new", { type: "kv", options: { version: "2" } });
   const runner = new Host({ pool: "builders", vault: { address: server.address }, allow });
   const laptop = new Host({ pool: "builders", vault: { address: server.address }, allow });
   laptop.write("key.pub", `\ufeff${(await runner.cli(["keygen"])).stdout.replaceAll("\n", "\r\n")}`);
@@ -162,6 +158,30 @@ test("another KV mount, of either version, and a public key alone", async () => 
     ).toBe(0);
     expect(await readable(await runner.run(), PATHS, server, base)).toEqual(["public", "own", "pool"]);
   }
+});
+
+test("a mistyped --kv-mount makes no engine and leaves a pool that is in use alone, also when printed", async () => {
+  const before = await stateOf(vault);
+  expect(await host.cli(["vault", "setup", "--kv-mount", "secert"], ADMIN)).toMatchObject({
+    status: 2,
+    stderr: expect.stringMatching(/no mount secert, and the pool is in use[^]*Did you mean "secret"/),
+  });
+  expect((await host.cli(["vault", "setup", "--kv-mount", "sys"], ADMIN)).stderr).toContain(
+    "is not a KV mount",
+  );
+  const script = (await host.cli(["vault", "setup", "--kv-mount", "secert", "--print"])).stdout;
+  expect((await runScript(script, vault)).text).toContain("no mount secert");
+  expect(await stateOf(vault)).toBe(before);
+  expect((await vault.call("GET", "sys/mounts")).data).not.toHaveProperty("secert/");
+});
+
+test("the printed commands keep to the policy's namespace", async () => {
+  await vault.write("sys/namespaces/printed");
+  const own = new Host({ pool: "inner", vault: { address: vault.address, namespace: "printed" }, allow });
+  await own.cli(["keygen"]);
+  expect((await runScript((await own.cli(["vault", "setup", "--print"])).stdout, vault)).status).toBe(0);
+  expectAdmitted(await own.run());
+  expect((await vault.call("GET", "sys/auth")).data).not.toHaveProperty("jobguard-inner/");
 });
 
 test("a key is rotated with no job refused", async () => {

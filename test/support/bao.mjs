@@ -1,11 +1,11 @@
 // Real OpenBao servers on loopback.
 import { spawn } from "node:child_process";
-import { writeFileSync } from "node:fs";
+import { symlinkSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
 import { join } from "node:path";
 import { bao } from "../../scripts/tools.mjs";
-import { Host, scratch, until } from "./host.mjs";
+import { exec, Host, scratch, until } from "./host.mjs";
 import { freePort } from "./servers.mjs";
 
 const running = [];
@@ -18,9 +18,9 @@ export class Vault {
   token = "root";
   output = "";
 
-  constructor(address, flags, tls) {
+  constructor(address, flags, tls, command = "server") {
     Object.assign(this, { address, tls });
-    this.child = spawn(bao(), ["server", ...flags], {
+    this.child = spawn(bao(), [command, ...flags], {
       env: { HOME: scratch(), PATH: process.env.PATH },
       stdio: ["ignore", "pipe", "pipe"],
     });
@@ -117,6 +117,28 @@ export async function startVault(tls) {
   return vault;
 }
 
+/** A real proxy in front of `vault`, on a port and a socket. Its own token, which it finds in a file, is `token`. */
+export async function startProxy(vault, token, settings) {
+  const [folder, port] = [scratch(), await freePort()];
+  writeFileSync(join(folder, "token"), token);
+  writeFileSync(
+    join(folder, "proxy.hcl"),
+    `vault { address = "${vault.address}" }
+     auto_auth {\n method "token_file" { config = { token_file_path = "${folder}/token" } }\n}
+     listener "tcp" {\n address = "127.0.0.1:${port}"\n tls_disable = true\n}
+     listener "unix" {\n address = "${folder}/socket"\n tls_disable = true\n}
+     ${settings}\n`,
+  );
+  const proxy = new Vault(`http://127.0.0.1:${port}`, [`-config=${folder}/proxy.hcl`], undefined, "proxy");
+  await until(
+    async () =>
+      /authentication successful/.test(proxy.output) &&
+      (await proxy.call("GET", "sys/health")).status === 200,
+    () => proxy.output,
+  );
+  return Object.assign(proxy, { socket: `unix://${folder}/socket` });
+}
+
 /** Three unsealed Raft voters, the leader first. */
 export async function startCluster() {
   const ports = [];
@@ -153,4 +175,13 @@ export async function startCluster() {
     ).length;
   await until(async () => (await voters()) === 3);
   return nodes;
+}
+
+/** Runs a shell script of `vault` commands as the server's admin. */
+export function runScript(script, server) {
+  const bin = scratch();
+  symlinkSync(bao(), join(bin, "vault"));
+  writeFileSync(join(bin, "script.sh"), script);
+  const env = { VAULT_ADDR: server.address, VAULT_TOKEN: server.token, PATH: `${bin}:${process.env.PATH}` };
+  return exec("sh", [join(bin, "script.sh")], { env });
 }

@@ -3,8 +3,9 @@ import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
+import net from "node:net";
 import { join } from "node:path";
-import { scratch } from "./host.mjs";
+import { scratch, sleep } from "./host.mjs";
 
 const open = [];
 
@@ -28,14 +29,16 @@ export async function serve(handle, tls) {
 }
 
 export function closeServers() {
-  for (const server of open.splice(0)) server.close().closeAllConnections();
+  for (const server of open.splice(0)) server.close().closeAllConnections?.();
 }
 
 export function forward(address, request) {
   const { method, body, url, headers } = request;
   return new Promise((resolve) => {
     const outgoing = http.request(address + url, { method, headers }, async (answer) => {
-      resolve([answer.statusCode, Buffer.concat(await answer.toArray()).toString()]);
+      const index = answer.headers["x-vault-index"];
+      const text = Buffer.concat(await answer.toArray()).toString();
+      resolve([answer.statusCode, text, index && { "x-vault-index": index }]);
     });
     outgoing.on("error", () => resolve([502, ""])).end(body);
   });
@@ -47,6 +50,34 @@ export function relay(address, intercept = () => {}) {
     const own = await intercept(request, response);
     return own === true ? undefined : (own ?? forward(address, request));
   });
+}
+
+/**
+ * Passes bytes to a port on loopback as a distant link would: each way takes half the round trip, and a new
+ * connection one round trip more. `sockets` has every connection that was made.
+ */
+export async function distantLink(port, roundTrip = 0) {
+  const sockets = [];
+  const server = net.createServer({ noDelay: true }, (near) => {
+    sockets.push(near);
+    const far = net.connect({ port, host: "127.0.0.1", noDelay: true });
+    const connectedAt = performance.now() + roundTrip;
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ]) {
+      let queue = Promise.resolve();
+      const later = (act) => {
+        const due = Math.max(performance.now(), connectedAt) + roundTrip / 2;
+        queue = queue.then(() => due > performance.now() && sleep(due - performance.now())).then(act);
+      };
+      from.on("data", (bytes) => later(() => to.write(bytes)));
+      from.on("error", () => {}).on("close", () => later(() => to.end()));
+    }
+  });
+  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
+  open.push(server);
+  return { sockets, port: server.address().port };
 }
 
 // Below the range that the system hands out, so no other socket takes one before its server starts.

@@ -3,6 +3,7 @@ import { dirname, isAbsolute, join } from "node:path";
 import { credentialPath } from "../../identity/credential";
 import { LIMITS } from "../../limits";
 import type { Settings } from "../../policy/policy";
+import { chatValues } from "../../policy/values";
 import { decodeText } from "../../text";
 import { filesUnder, readIfThere, under } from "../files";
 import { RunnerEnv } from "../runner-env";
@@ -14,11 +15,8 @@ const SECRET_VARIABLE =
 const SECRET_TEXT = /PRIVATE KEY-----|\bhv[sb]\.[\w-]{20}|\b[sb]\.[A-Za-z\d]{24}/;
 
 function secretFiles({ root, file, env }: Patient, settings: Settings): string[] {
-  const { vault, folder, chat = [] } = settings;
-  const values = [
-    ...Object.values(vault?.headers ?? {}),
-    ...chat.flatMap(({ slack, webhook, token }) => [slack, webhook, token]),
-  ];
+  const { vault, folder } = settings;
+  const values = [...Object.values(vault?.headers ?? {}), ...chatValues(settings)];
   const named = [
     credentialPath({ ...settings, folder: "/" }) && (vault?.auth?.key ?? "runner.key"),
     vault?.client_key,
@@ -65,8 +63,8 @@ export function checkImage(patient: Patient, settings: Settings): Finding[] {
   const inherited = patient.root
     ? []
     : ["VAULT_TOKEN", "BAO_TOKEN"].filter((name) => patient.env[name] && !patient.file?.lines.get(name));
-  const inChat = settings.chat?.some(
-    ({ slack, token }) => typeof slack === "string" || typeof token === "string",
+  const inChat = settings.chat?.some(({ slack, teams, discord, token }) =>
+    [slack, teams, discord, token].some((value) => typeof value === "string"),
   );
   const inHeaders = Object.entries(settings.vault?.headers ?? {}).some(
     ([name, value]) => /auth|token|secret|key/i.test(name) && typeof value === "string",

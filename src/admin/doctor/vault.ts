@@ -6,9 +6,10 @@ import type { Job } from "../../job";
 import { digText } from "../../json";
 import type { Settings } from "../../policy/policy";
 import { VaultAccess } from "../../stores/vault/access";
+import { applicantFor, guardApplicant } from "../../stores/vault/applicant";
 import { VaultClient } from "../../stores/vault/client";
 import { vaultConnection, type Connection } from "../../stores/vault/connection";
-import { applicantFor, audienceOf } from "../../stores/vault/login";
+import { audiencesOf } from "../../stores/vault/login";
 import type { Finding } from "./finding";
 
 const WAIT = 5000;
@@ -37,6 +38,8 @@ async function checkNode(connection: Connection, address: string): Promise<Findi
     if (body.initialized === false)
       return [{ check, message: `${address} is not initialised`, fix: "Run `vault operator init`." }];
     if (body.sealed === true) return [{ check, message: `${address} is sealed`, fix: "Unseal it." }];
+    if (body.replication_dr_mode === "secondary")
+      return [{ check, message: `${address} is a DR secondary, which jobs pass over until it is promoted` }];
     if (body.sealed !== false)
       return [
         {
@@ -68,10 +71,12 @@ async function checkLogin(settings: Settings, env: Env, job: Job): Promise<Findi
   const { method = "runner-key" } = settings.vault?.auth ?? {};
   const check = "login";
   if (method === "oidc") return [{ check, message: "not tried: only a job has an OIDC token" }];
-  const { role, claims } = applicantFor(settings, job);
+  // With grants: rules there is no tier, and the guard's own role is the one that every pool has.
+  const guard = settings.vault?.grants === "rules" ? guardApplicant(settings) : undefined;
+  const { role, claims } = guard ?? applicantFor(settings, job);
   const sent = {
     check,
-    message: `as ${role}, with the claims ${JSON.stringify({ aud: audienceOf(settings, env), ...claims })}`,
+    message: `as ${role}, with the claims ${JSON.stringify({ aud: audiencesOf(settings, env)[0], ...claims })}`,
   };
   const shown = method === "runner-key" ? [sent] : [];
   const access = new VaultAccess({
@@ -81,7 +86,7 @@ async function checkLogin(settings: Settings, env: Env, job: Job): Promise<Findi
     idToken: () => Promise.resolve(""),
   });
   try {
-    const { ok, reason } = await access.session(
+    const { ok, reason } = await access[guard ? "guardSession" : "session"](
       job,
       undefined,
       new Deadline(WAIT),

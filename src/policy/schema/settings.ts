@@ -4,6 +4,7 @@ import {
   described,
   dictionary,
   duration,
+  either,
   flag,
   mapping,
   oneOrMore,
@@ -67,8 +68,15 @@ const auth = v.pipe(
   }),
 );
 
-const vault = mapping({
-  address: described("One URL or several. The default is VAULT_ADDR.", oneOrMore(url)),
+/** An agent can listen on a socket. */
+const vaultAddress = either(url, text, (input) => typeof input === "string" && input.startsWith("unix:///"));
+
+const vaultEntries = mapping({
+  address: described("One URL or several. The default is VAULT_ADDR.", oneOrMore(vaultAddress)),
+  grants: described(
+    "What `jobguard vault setup` lets the pool read: a fixed layout (tiers, the default), or each rule's own paths.",
+    v.picklist(["tiers", "rules"]),
+  ),
   allow_http: described("Allow plain HTTP to a host other than this one.", flag),
   ca_cert: v.optional(text),
   client_cert: v.optional(text),
@@ -90,20 +98,33 @@ const vault = mapping({
   auth: v.optional(auth),
 });
 
+const vault = v.pipe(
+  vaultEntries,
+  refine(({ grants, auth: { method = "runner-key", role } = {} }) =>
+    grants === "rules" && (method !== "runner-key" || role)
+      ? "has grants: rules, which needs the runner key as its method, and no auth.role. Only that login names the rule"
+      : undefined,
+  ),
+);
+
+export const CHAT_SERVICES = ["mattermost", "slack", "teams", "discord", "webhook"] as const;
 export const CHAT_EVENTS = ["refusal", "approval", "admission"] as const;
 
 const chat = v.pipe(
   mapping({
     mattermost: described("The site's URL.", url),
     slack: described("An incoming webhook's URL.", value),
+    teams: described("The URL of a Teams workflow that takes webhook requests.", value),
+    discord: described("A Discord webhook's URL.", value),
     webhook: described("A URL that takes JSON.", value),
     channel: described("Mattermost's channel id.", scalar),
     token: v.optional(value),
     on: described("The default is refusal and approval.", oneOrMore(v.picklist(CHAT_EVENTS))),
   }),
-  refine(({ mattermost, slack, webhook, channel, token }) => {
-    if ([mattermost, slack, webhook].filter(Boolean).length !== 1)
-      return "must name one of mattermost, slack, webhook";
+  refine((settings) => {
+    const { mattermost, channel, token } = settings;
+    if (CHAT_SERVICES.filter((service) => settings[service]).length !== 1)
+      return `must name one of ${CHAT_SERVICES.join(", ")}`;
     return mattermost && !(channel && token) ? "needs channel and token for Mattermost" : undefined;
   }),
 );

@@ -10,19 +10,28 @@ export interface Credentials {
   sessionToken: string;
 }
 
-export function regionOf({ settings, env }: CloudContext): string {
-  const region = required(
-    settings.aws?.region ?? (env.AWS_REGION || env.AWS_DEFAULT_REGION),
-    "aws.region",
-    "AWS_REGION",
-  );
+/** `arn:aws:secretsmanager:REGION:ACCOUNT:secret:NAME` is only found in its own region. */
+const regionInArn = (secret = ""): string | undefined =>
+  /^arn:[\w-]+:secretsmanager:([^:]+):/.exec(secret)?.[1];
+
+const ownRegion = ({ settings, env }: CloudContext): string | undefined =>
+  settings.aws?.region ?? (env.AWS_REGION || env.AWS_DEFAULT_REGION || undefined);
+
+export const regionOfSecret = (context: CloudContext, secret: string): string =>
+  checkedRegion(regionInArn(secret) ?? ownRegion(context));
+
+/** For STS and the job's own tools. With no region set, that of a secret's ARN serves. */
+export const homeRegion = (context: CloudContext, secret?: string): string =>
+  checkedRegion(ownRegion(context) ?? regionInArn(secret));
+
+function checkedRegion(given: string | undefined): string {
+  const region = required(given, "aws.region", "AWS_REGION");
   if (!/^[a-z\d-]+$/.test(region)) throw new Fault("policy", `${region} is not an AWS region`);
   return region;
 }
 
-export function endpointOf(context: CloudContext, service: "sts" | "secretsmanager"): URL {
+export function endpointOf(context: CloudContext, service: "sts" | "secretsmanager", region: string): URL {
   const { settings, env } = context;
-  const region = regionOf(context);
   const own =
     service === "sts"
       ? (settings.aws?.sts_endpoint ?? env.AWS_ENDPOINT_URL_STS)
@@ -38,6 +47,8 @@ export function endpointOf(context: CloudContext, service: "sts" | "secretsmanag
 const element = (xml: string, name: string): string =>
   new RegExp(`<${name}>([^<]*)</${name}>`).exec(xml)?.[1]?.trim() ?? "";
 
+const TOKEN_RETRIES = 3;
+
 const FIXES: Record<string, string> = {
   AccessDenied:
     "The role's trust policy does not accept this job's token. Check its conditions on sub and aud.",
@@ -45,11 +56,11 @@ const FIXES: Record<string, string> = {
   ExpiredTokenException: "The token has expired. Check the clock, or what renews the token file.",
 };
 
-export async function assumeRole(context: CloudContext): Promise<Credentials> {
+export async function assumeRole(context: CloudContext, region: string): Promise<Credentials> {
   const { settings, env, job } = context;
   const { aws = {} } = settings;
   const role = required(aws.role_arn ?? env.AWS_ROLE_ARN, "aws.role_arn", "AWS_ROLE_ARN");
-  const url = endpointOf(context, "sts");
+  const url = endpointOf(context, "sts", region);
   const token = await federatedToken(
     context,
     aws.token_file ?? env.AWS_WEB_IDENTITY_TOKEN_FILE,
@@ -65,11 +76,16 @@ export async function assumeRole(context: CloudContext): Promise<Credentials> {
     DurationSeconds: String(Math.round((aws.duration ?? 3_600_000) / 1000)),
     WebIdentityToken: token,
   });
+  let doubted = 0;
   const { status, text } = await call(
     context,
     () => request,
-    (response) =>
-      passingStatus(response) || /^(?:Throttling|IDPCommunicationError)/.test(element(response.text, "Code")),
+    (response) => {
+      const code = element(response.text, "Code");
+      // STS also says this when it could not fetch the issuer's keys in time.
+      if (code === "InvalidIdentityToken") return ++doubted <= TOKEN_RETRIES;
+      return passingStatus(response) || /^(?:Throttling|IDPCommunicationError)/.test(code);
+    },
   );
   const [accessKeyId, secretAccessKey, sessionToken] = ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(
     (name) => element(text, name),

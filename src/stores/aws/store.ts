@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { sign } from "aws4";
 import { stringify } from "lossless-json";
 import { Fault } from "../../fault";
-import { dig, digText, isFields, parseJson, type Fields } from "../../json";
-import type { Request, Response } from "../../net/http";
+import { dig, digList, digText, isFields, parseJson, type Fields } from "../../json";
+import type { Request, Response } from "../../net/messages";
 import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
 import type { Place } from "../../secrets/reference";
@@ -11,7 +11,7 @@ import type { Secret } from "../../secrets/secret";
 import type { CloudContext } from "../clouds";
 import { call } from "../federation";
 import { fieldsOf, type Editable, type Revision, type Store } from "../store";
-import { assumeRole, endpointOf, regionOf, type Credentials } from "./credentials";
+import { assumeRole, endpointOf, homeRegion, regionOfSecret, type Credentials } from "./credentials";
 
 /** AWS names an error in a header or in the body, with or without a namespace. */
 function errorType({ status, headers, text }: Response): string {
@@ -22,26 +22,49 @@ function errorType({ status, headers, text }: Response): string {
   );
 }
 
+/**
+ * A version's id has 32 to 64 characters, and a stage's name can too. So such a text is tried as both, the
+ * likelier first.
+ */
+function selectorsOf(version: string | undefined): Fields[] {
+  if (!version) return [{}];
+  const [id, stage] = [{ VersionId: version }, { VersionStage: version }];
+  if (version.length < 32 || version.length > 64) return [stage];
+  return /^[0-9a-f-]+$|^terraform-/i.test(version) ? [id, stage] : [stage, id];
+}
+
+/** Every writer that replaces one version derives the same id for the next. */
+const idAfter = (version: string): string =>
+  createHash("sha256")
+    .update(`jobguard ${version}`)
+    .digest("hex")
+    .slice(0, 32)
+    .replace(/(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
+
+const isMissing = (error: unknown): boolean => error instanceof Fault && error.code === "secret-missing";
+
+/** AWS keeps about this many versions of a secret. */
+const MOST_VERSIONS = 100;
+
 export class AwsStore implements Store, Editable {
-  private constructor(
-    private readonly context: CloudContext,
-    private readonly credentials: Credentials,
-  ) {}
+  private login?: Promise<Credentials>;
+  private sessionToken?: string;
 
-  static async open(context: CloudContext): Promise<AwsStore> {
-    return new AwsStore(context, await assumeRole(context));
-  }
+  constructor(private readonly context: CloudContext) {}
 
-  /** The role's credentials, as AWS's own tools read them. */
-  variables(): Secret[] {
-    const { accessKeyId, secretAccessKey, sessionToken } = this.credentials;
+  /** The role's credentials, as AWS's own tools read them. Some read one name for the region, and some the other. */
+  async variables(secret?: string): Promise<Secret[]> {
+    const { accessKeyId, secretAccessKey, sessionToken } = await this.credentials(secret);
     const values = {
       AWS_ACCESS_KEY_ID: accessKeyId,
       AWS_SECRET_ACCESS_KEY: secretAccessKey,
       AWS_SESSION_TOKEN: sessionToken,
     };
-    const region = { name: "AWS_REGION", value: Buffer.from(regionOf(this.context)), mask: false };
-    return [...Object.entries(values).map(([name, value]) => ({ name, value: Buffer.from(value) })), region];
+    const region = Buffer.from(homeRegion(this.context, secret));
+    return [
+      ...Object.entries(values).map(([name, value]) => ({ name, value: Buffer.from(value) })),
+      ...["AWS_REGION", "AWS_DEFAULT_REGION"].map((name) => ({ name, value: region, mask: false })),
+    ];
   }
 
   async read(place: Place): Promise<Buffer> {
@@ -53,43 +76,53 @@ export class AwsStore implements Store, Editable {
       const { value, version } = await this.get({ path });
       return { fields: fieldsOf(value, path), version };
     } catch (error) {
-      if (error instanceof Fault && error.code === "secret-missing") return { fields: {} };
+      if (isMissing(error)) return { fields: {} };
       throw error;
     }
   }
 
   /** A version's id is its writer's request token, and AWS takes each once. So rivals choose the same one. */
   async replace(path: string, previous: Revision, fields: Fields): Promise<Revision> {
-    const version = createHash("sha256")
-      .update(`jobguard ${previous.version ?? ""}`)
-      .digest("hex")
-      .slice(0, 32)
-      .replace(/(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
     const [action, name] =
       previous.version !== undefined ? ["PutSecretValue", "SecretId"] : ["CreateSecret", "Name"];
-    const response = await this.request(action, {
-      [name]: path,
-      ClientRequestToken: version,
-      SecretString: stringify(fields),
-    });
-    if (errorType(response) === "ResourceExistsException") {
+    let version = previous.version ?? "";
+    for (let tries = 0; tries < MOST_VERSIONS; tries++) {
+      version = idAfter(version);
+      const write = { [name]: path, ClientRequestToken: version, SecretString: stringify(fields) };
+      const response = await this.request(action, path, write);
+      if (errorType(response) !== "ResourceExistsException") {
+        this.expectOk(response, path, "write");
+        return { fields, version };
+      }
       const stored = await this.current(path);
       // A secret can exist with no version yet, as Terraform leaves it.
-      return stored.version || previous.version !== undefined
-        ? stored
-        : this.replace(path, { fields: {}, version: "" }, fields);
+      if (previous.version === undefined && !stored.version)
+        return this.replace(path, { fields: {}, version: "" }, fields);
+      // The id can also be that of a version which someone rolled back. Then all writers move on to the next id.
+      if (stored.version !== previous.version || (await this.isCurrent(path, version))) return stored;
     }
-    this.expectOk(response, path, "write");
-    return { fields, version };
+    throw new Fault("store", `cannot write ${path}: every version id that jobguard would use is taken`);
+  }
+
+  /** A read of the current version can lag behind a rival's write. A version that is not to be seen yet is such a write. */
+  private async isCurrent(path: string, version: string): Promise<boolean> {
+    const response = await this.request("GetSecretValue", path, { SecretId: path, VersionId: version });
+    if (errorType(response) === "ResourceNotFoundException") return true;
+    return digList(this.expectOk(response, path, "read"), "VersionStages").includes("AWSCURRENT");
   }
 
   private async get({ path, version }: Place): Promise<{ value: Buffer; version?: string }> {
-    const which = version && { [version.length >= 32 ? "VersionId" : "VersionStage"]: version };
-    const body = this.expectOk(
-      await this.request("GetSecretValue", { SecretId: path, ...which }),
-      path,
-      "read",
-    );
+    const read = async (selector?: Fields): Promise<Fields> =>
+      this.expectOk(
+        await this.request("GetSecretValue", path, { SecretId: path, ...selector }),
+        path,
+        "read",
+      );
+    const [likely, other] = selectorsOf(version);
+    const body = await read(likely).catch((error: unknown) => {
+      if (other && isMissing(error)) return read(other);
+      throw error;
+    });
     const [text, binary] = [dig(body, "SecretString"), dig(body, "SecretBinary")];
     const value =
       typeof text === "string"
@@ -99,8 +132,15 @@ export class AwsStore implements Store, Editable {
     return { value, version: digText(body, "VersionId") };
   }
 
-  private request(action: string, fields: Fields): Promise<Response> {
-    const url = endpointOf(this.context, "secretsmanager");
+  private credentials(secret: string | undefined): Promise<Credentials> {
+    return (this.login ??= assumeRole(this.context, homeRegion(this.context, secret)));
+  }
+
+  private async request(action: string, secret: string, fields: Fields): Promise<Response> {
+    const region = regionOfSecret(this.context, secret);
+    const url = endpointOf(this.context, "secretsmanager", region);
+    const credentials = await this.credentials(secret);
+    this.sessionToken = credentials.sessionToken;
     const body = JSON.stringify(fields);
     const signed = (): Request => {
       const headers = {
@@ -109,7 +149,7 @@ export class AwsStore implements Store, Editable {
       };
       const request = {
         service: "secretsmanager",
-        region: regionOf(this.context),
+        region,
         host: url.host,
         path: url.pathname,
         method: "POST",
@@ -120,7 +160,7 @@ export class AwsStore implements Store, Editable {
         url,
         method: "POST",
         body,
-        headers: sign(request, this.credentials).headers as Request["headers"],
+        headers: sign(request, credentials).headers as Request["headers"],
       };
     };
     return call(
@@ -147,7 +187,7 @@ export class AwsStore implements Store, Editable {
         "Check the role's policy, and that of the secret's KMS key.",
       );
     // A validation error can quote the value that was written.
-    const said = quoteServer(verb === "read" ? `${type} ${message}` : type, [this.credentials.sessionToken]);
+    const said = quoteServer(verb === "read" ? `${type} ${message}` : type, [this.sessionToken]);
     throw new Fault("store", `cannot ${verb} ${path}: AWS answered ${response.status} ${said}`.trim());
   }
 }

@@ -36,7 +36,12 @@ export class AzureStore implements Store, Editable {
   }
 
   async read({ path, version }: Place): Promise<Buffer> {
-    return valueOf(await this.request(path, this.urlOf(path, version)), path);
+    const bundle = await this.request(path, this.urlOf(path, version));
+    // Key Vault hands out a secret after its expiry, which is only a note to the reader.
+    const expiry = new Date(Number(digText(bundle, "attributes", "exp")) * 1000);
+    if (expiry.getTime() < Date.now())
+      this.context.warn?.(`${path} expired in Key Vault on ${expiry.toISOString().slice(0, 10)}. Renew it.`);
+    return valueOf(bundle, path);
   }
 
   async current(path: string): Promise<Revision> {

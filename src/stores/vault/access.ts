@@ -1,28 +1,74 @@
 import { elapsed, type Deadline } from "../../deadline";
-import { causeOf } from "../../fault";
+import { causeOf, Fault } from "../../fault";
 import type { Job } from "../../job";
 import type { Rule } from "../../policy/policy";
+import { applicantFor, guardApplicant, runKeyApplicant, type Applicant } from "./applicant";
 import { expectOk, VaultClient, type Session } from "./client";
-import { vaultConnection } from "./connection";
-import { applicantFor, login, type Identity, type Token } from "./login";
+import { vaultConnection, type Connection } from "./connection";
+import { login, type Identity, type Token } from "./login";
 
 interface Held {
   token: Promise<Token>;
   staleAt: number;
 }
 
+const lacksRole = (error: unknown): boolean =>
+  error instanceof Fault && error.code === "login" && error.message.includes("could not be found");
+
 /** One job's dealings with Vault. It logs in when first needed, again when a token runs out, and revokes at the end. */
 export class VaultAccess {
   readonly client: VaultClient;
   private readonly held = new Map<string, Held>();
   private issued: Token[] = [];
+  private hasGuardRole = true;
 
-  constructor(private readonly identity: Identity) {
-    this.client = new VaultClient(vaultConnection(identity.settings, identity.env));
+  constructor(
+    private readonly identity: Identity,
+    connection: Connection = vaultConnection(identity.settings, identity.env),
+  ) {
+    this.client = new VaultClient(connection);
   }
 
-  token(job: Job, rule: Rule | undefined, deadline: Deadline): Promise<Token> {
-    const applicant = applicantFor(this.identity.settings, job, rule);
+  /** The token for the job's secrets. The job may be given it. */
+  async token(job: Job, rule: Rule | undefined, deadline: Deadline): Promise<Token> {
+    return this.tokenAs(applicantFor(this.identity.settings, job, rule), deadline);
+  }
+
+  session(job: Job, rule: Rule | undefined, deadline: Deadline): Session {
+    return this.sessionWith(() => this.token(job, rule, deadline), deadline);
+  }
+
+  /** For what the guard reads for itself: includes, chat tokens and run keys. No job is given this token. */
+  guardSession(job: Job, rule: Rule | undefined, deadline: Deadline): Session {
+    return this.sessionWith(() => this.guardToken(job, rule, deadline), deadline);
+  }
+
+  /** Revokes every token but the one kept for the job. Gives the reason if one is left to expire. */
+  async close(kept: string | undefined, deadline: Deadline): Promise<string | undefined> {
+    const done = this.issued.filter(({ owned, isBatch, value }) => owned && !isBatch && value !== kept);
+    this.issued = this.issued.filter((token) => !done.includes(token));
+    const failures = await Promise.all(done.map(({ value }) => revoke(this.client, value, deadline)));
+    return failures.find(Boolean);
+  }
+
+  /** Where there is no role for the guard, as in a Vault that 0.1.0 set up, the job's own role has those rights. */
+  private async guardToken(job: Job, rule: Rule | undefined, deadline: Deadline): Promise<Token> {
+    const { settings } = this.identity;
+    const guard = this.hasGuardRole && guardApplicant(settings);
+    try {
+      if (guard) return await this.tokenAs(guard, deadline);
+    } catch (error) {
+      if (!lacksRole(error) || settings.vault?.grants === "rules") throw error;
+      this.hasGuardRole = false;
+    }
+    return this.tokenAs(runKeyApplicant(settings, job, rule), deadline);
+  }
+
+  private sessionWith(token: () => Promise<Token>, deadline: Deadline): Session {
+    return async (...request) => this.client.session((await token()).value, deadline)(...request);
+  }
+
+  private tokenAs(applicant: Applicant, deadline: Deadline): Promise<Token> {
     const id = JSON.stringify(applicant);
     const current = this.held.get(id);
     if (current && elapsed() < current.staleAt) return current.token;
@@ -36,19 +82,6 @@ export class VaultAccess {
       () => this.held.delete(id),
     );
     return fresh.token;
-  }
-
-  session(job: Job, rule: Rule | undefined, deadline: Deadline): Session {
-    return async (...request) =>
-      this.client.session((await this.token(job, rule, deadline)).value, deadline)(...request);
-  }
-
-  /** Revokes every token but the one kept for the job. Gives the reason if one is left to expire. */
-  async close(kept: string | undefined, deadline: Deadline): Promise<string | undefined> {
-    const done = this.issued.filter(({ owned, value }) => owned && value !== kept);
-    this.issued = this.issued.filter((token) => !done.includes(token));
-    const failures = await Promise.all(done.map(({ value }) => revoke(this.client, value, deadline)));
-    return failures.find(Boolean);
   }
 }
 

@@ -76,9 +76,15 @@ export class VaultClient {
     Object.assign(this.api, { token: "", pathPrefix: "", namespace: connection.namespace });
   }
 
+  /** From now on, no request with this token goes to an address that would put another in its place. */
+  expectOwn(token: string, mayLookUp: boolean): void {
+    this.transport.agents.expect(token, mayLookUp);
+  }
+
   session(token: string | undefined, deadline: Deadline): Session {
     return (method, path, json) => {
-      const headers = token ? { "X-Vault-Token": token } : {};
+      // An agent's cache answers two equal logins with one token, which the first job to finish would revoke.
+      const headers = token ? { "X-Vault-Token": token } : { "X-Jobguard-Request": crypto.randomUUID() };
       return this.api.request({ method, path: `/${path}`, headers, json, deadline }) as Promise<Answer>;
     };
   }

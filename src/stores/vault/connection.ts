@@ -1,26 +1,21 @@
-import { readdirSync } from "node:fs";
+import { readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import type { ConnectionOptions } from "node:tls";
 import { parseDuration } from "../../duration";
-import { Fault } from "../../fault";
+import { causeOf, Fault } from "../../fault";
 import { readText, type Env } from "../../files";
-import type { Route } from "../../net/http";
+import type { Route, TlsSettings } from "../../net/messages";
 import type { Settings } from "../../policy/policy";
 import { localValue } from "../../policy/values";
+import { vaultAddresses, vaultVariable, type Addresses } from "./address";
 
 export interface Connection {
   /** Base URLs with no final slash, in order of preference. */
-  addresses: [string, ...string[]];
+  addresses: Addresses;
   route: Route;
   headers: Record<string, string>;
   namespace?: string;
   ca?: string;
   maxRetries?: number;
-}
-
-/** As OpenBao's own client reads them: `BAO_X` wins over `VAULT_X`, even when it is empty. */
-export function vaultVariable(env: Env, name: string): string | undefined {
-  return (env[`BAO_${name}`] ?? env[`VAULT_${name}`]) || undefined;
 }
 
 function parsed<T>(
@@ -45,18 +40,26 @@ function readPem(path: string): string {
   return text;
 }
 
-function tlsOptions({ vault = {}, folder }: Settings, env: Env): ConnectionOptions & { ca?: string } {
+/** Hidden entries are the inner workings of a mounted Secret or ConfigMap. */
+function pemsUnder(path: string): string[] {
+  try {
+    if (!statSync(path).isDirectory()) return [readPem(path)];
+    const names = readdirSync(path).filter((name) => !name.startsWith("."));
+    return names.flatMap((name) => pemsUnder(join(path, name)));
+  } catch (error) {
+    throw error instanceof Fault
+      ? error
+      : new Fault("policy", `cannot read ${path} of VAULT_CAPATH: ${causeOf(error)}`);
+  }
+}
+
+function tlsOptions({ vault = {}, folder }: Settings, env: Env): TlsSettings & { ca?: string } {
   const pem = (setting: string | undefined, name: string): string | undefined => {
     const path = setting ?? vaultVariable(env, name);
     return path ? readPem(resolve(folder, path)) : vaultVariable(env, `${name}_BYTES`);
   };
   const caPath = vault.ca_cert ? undefined : vaultVariable(env, "CAPATH");
-  const caFolder = caPath && resolve(folder, caPath);
-  const more = caFolder
-    ? readdirSync(caFolder)
-        .filter((name) => !name.startsWith("."))
-        .map((name) => readPem(join(caFolder, name)))
-    : [];
+  const more = caPath ? pemsUnder(resolve(folder, caPath)) : [];
   const cert = pem(vault.client_cert, "CLIENT_CERT");
   const key = pem(vault.client_key, "CLIENT_KEY");
   if (!cert !== !key) throw new Fault("policy", "a client certificate needs both client_cert and client_key");
@@ -72,18 +75,6 @@ function tlsOptions({ vault = {}, folder }: Settings, env: Env): ConnectionOptio
   };
 }
 
-export function vaultAddresses({ vault }: Settings, env: Env): Connection["addresses"] {
-  const fromEnv = vaultVariable(env, "AGENT_ADDR") ?? vaultVariable(env, "ADDR");
-  const [first, ...rest] = (vault?.address ?? (fromEnv ? [fromEnv] : [])).map((address) =>
-    address.replace(/\/+$/, ""),
-  );
-  if (!first)
-    throw new Fault("policy", "Vault has no address", "Set vault.address in the policy, or VAULT_ADDR.");
-  if (!/^https?:\/\//i.test(first) || !URL.canParse(first))
-    throw new Fault("policy", "VAULT_ADDR is not an https:// URL");
-  return [first, ...rest];
-}
-
 /** The policy's settings, else the variables that Vault's own client reads. */
 export function vaultConnection(settings: Settings, env: Env): Connection {
   const { vault = {}, folder } = settings;
@@ -97,6 +88,7 @@ export function vaultConnection(settings: Settings, env: Env): Connection {
     route: {
       env,
       tls,
+      http2: true,
       allowHttp: vault.allow_http,
       proxy: vaultVariable(env, "PROXY_ADDR") ?? vaultVariable(env, "HTTP_PROXY"),
       timeout: timeout || (addresses.length > 1 ? 5000 : undefined),

@@ -2,7 +2,8 @@ import { Fault } from "../../fault";
 import { digText, type Fields } from "../../json";
 import type { Editable, Revision } from "../store";
 import { encodePath, expectOk, type Session } from "./client";
-import { apiPath, fieldsIn, VaultStore, type Mount } from "./store";
+import { apiPath, type Mount } from "./mounts";
+import { fieldsIn, VaultStore } from "./store";
 
 export class VaultEditable implements Editable {
   private mount: Mount = { path: "" };

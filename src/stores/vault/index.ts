@@ -3,6 +3,7 @@ export { revoke, VaultAccess } from "./access";
 export { VaultClient } from "./client";
 export { vaultConnection } from "./connection";
 export { readVaultText } from "./document";
+export { asMissingGrant, hasOwnGrant, RUN_SETUP } from "./grant";
 export { DEFAULT_LEASE, extendForJob } from "./leases";
 export { runKey } from "./run-key";
 export { kvMountOf, VaultStore } from "./store";

@@ -3,7 +3,8 @@ import { GROUP_DEPTHS, type Tier } from "../../identity/claims";
 /** Where a pool's secrets are, and how its tokens name a job. */
 export interface Layout {
   kvMount: string;
-  kvVersion: "1" | "2";
+  /** Absent if the pool has no use for that mount, and Vault has none. */
+  kvVersion?: "1" | "2";
   pool: string;
   accessor: string;
   /** The tokens are GitHub's own, which have fewer claims than the runner key's. */
@@ -13,15 +14,20 @@ export interface Layout {
   guardPaths: string[];
 }
 
-type Grant = [path: string, capabilities: string[]];
+/** `parameters` are the only fields that a request may send, each with its values, or none for any value. */
+export type Grant = [path: string, capabilities: string[], parameters?: Record<string, string[]>];
 
-const hcl = (grants: Grant[]): string =>
-  grants
-    .map(
-      ([path, capabilities]) =>
-        `path ${JSON.stringify(path)} {\n  capabilities = ${JSON.stringify(capabilities)}\n}\n`,
-    )
-    .join("");
+function block([path, capabilities, parameters]: Grant): string {
+  const allowed = Object.entries(parameters ?? {}).map(
+    ([field, values]) => `    ${JSON.stringify(field)} = ${JSON.stringify(values)}\n`,
+  );
+  const limits = allowed.length > 0 ? `  allowed_parameters = {\n${allowed.join("")}  }\n` : "";
+  return `path ${JSON.stringify(path)} {\n  capabilities = ${JSON.stringify(capabilities)}\n${limits}}\n`;
+}
+
+/** Vault refuses a policy with no text. */
+export const hcl = (grants: Grant[]): string =>
+  [...new Set(grants.map(block))].join("") || "# Nothing is granted.\n";
 
 export function tierPolicy(layout: Layout, tier: Tier): string {
   const { kvMount, kvVersion, pool, oidc } = layout;

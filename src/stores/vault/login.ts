@@ -1,14 +1,13 @@
 import type { Deadline } from "../../deadline";
 import { Fault } from "../../fault";
 import type { Env } from "../../files";
-import { claimsFor, tierOf, type Claims } from "../../identity/claims";
 import type { Credential } from "../../identity/credential";
 import { parseRunnerKey, signJwt } from "../../identity/runner-key";
-import type { Job } from "../../job";
-import { dig, digText, type Fields } from "../../json";
-import type { Rule, Settings } from "../../policy/policy";
+import { dig, digList, digText, type Fields } from "../../json";
+import type { Settings } from "../../policy/policy";
+import { ownAddress, vaultAddresses, vaultVariable } from "./address";
+import type { Applicant } from "./applicant";
 import { encodePath, type VaultClient } from "./client";
-import { vaultAddresses, vaultVariable } from "./connection";
 
 /** What a login can draw on. */
 export interface Identity {
@@ -18,33 +17,15 @@ export interface Identity {
   idToken(audience: string, deadline: Deadline): Promise<string>;
 }
 
-export interface Applicant {
-  role: string;
-  claims: Claims;
-}
-
 export interface Token {
   value: string;
   /** Seconds, or 0 if not known. */
   lifetime: number;
   /** Whether this login made the token. One that was handed to the runner is not the guard's to revoke. */
   owned: boolean;
+  /** Vault does not store it, and can neither renew nor revoke it. */
+  isBatch?: boolean;
 }
-
-/** The events whose OIDC token shows that the repository's own people caused them. */
-export const OIDC_INTERNAL_EVENTS = [
-  ...[
-    "push",
-    "create",
-    "delete",
-    "release",
-    "schedule",
-    "merge_group",
-    "workflow_dispatch",
-    "repository_dispatch",
-  ],
-  ...["deployment", "deployment_status", "registry_package", "page_build"],
-];
 
 export function authMount({ vault, pool }: Settings): string {
   const { method, mount } = vault?.auth ?? {};
@@ -58,18 +39,12 @@ export function authMount({ vault, pool }: Settings): string {
   );
 }
 
-export const audienceOf = (settings: Settings, env: Env): string =>
-  settings.vault?.auth?.audience ?? vaultAddresses(settings, env)[0];
-
-export function applicantFor(settings: Settings, job: Job, rule?: Rule): Applicant {
-  const { method, role } = settings.vault?.auth ?? {};
-  // GitHub's token has no origin, so for other events Vault cannot rule out a fork and grants the lowest tier.
-  const unproven =
-    method === "oidc" && job.platform === "github" && !OIDC_INTERNAL_EVENTS.includes(job.event ?? "");
-  return {
-    role: rule?.role ?? role ?? (unproven ? "pull-request" : tierOf(job)),
-    claims: claimsFor(job, settings.pool, rule),
-  };
+/** The audience, and then the agent's address, which 0.1.0 took for it and a role may still be bound to. */
+export function audiencesOf(settings: Settings, env: Env): [string, string?] {
+  const stated = settings.vault?.auth?.audience;
+  if (stated) return [stated];
+  const [own, [first]] = [ownAddress(settings, env), vaultAddresses(settings, env)];
+  return own === first ? [own] : [own, first];
 }
 
 const FIXES: [RegExp, string][] = [
@@ -110,15 +85,16 @@ const FIXES: [RegExp, string][] = [
 async function loginFields(
   identity: Identity,
   { role, claims }: Applicant,
+  audience: string,
   deadline: Deadline,
 ): Promise<Fields> {
-  const { settings, env, credential } = identity;
+  const { settings, credential } = identity;
   const { method, role_id } = settings.vault?.auth ?? {};
-  if (method === "oidc") return { role, jwt: await identity.idToken(audienceOf(settings, env), deadline) };
+  if (method === "oidc") return { role, jwt: await identity.idToken(audience, deadline) };
   const text = credential()?.trim() ?? "";
   if (method === "kubernetes") return { role, jwt: text };
   if (method === "approle") return { role_id, secret_id: text };
-  return { role, jwt: await signJwt(parseRunnerKey(text), claims, audienceOf(settings, env), new Date()) };
+  return { role, jwt: await signJwt(parseRunnerKey(text), claims, audience, new Date()) };
 }
 
 export async function loginAt(
@@ -132,7 +108,11 @@ export async function loginAt(
   if (!ok)
     throw new Fault("login", `${failure}: ${reason}`, FIXES.find(([pattern]) => pattern.test(reason))?.[1]);
   const value = digText(body, "auth", "client_token");
-  if (value) return { value, lifetime: Number(digText(body, "auth", "lease_duration")) || 0, owned: true };
+  if (value) {
+    client.expectOwn(value, digList(body, "auth", "policies").includes("default"));
+    const lifetime = Number(digText(body, "auth", "lease_duration")) || 0;
+    return { value, lifetime, owned: true, isBatch: digText(body, "auth", "token_type") === "batch" };
+  }
   const mfa = dig(body, "auth", "mfa_requirement");
   throw new Fault(
     "login",
@@ -148,12 +128,15 @@ export async function login(
   deadline: Deadline,
 ): Promise<Token> {
   if (identity.settings.vault?.auth?.method !== "token") {
-    return loginAt(
-      client,
-      `auth/${authMount(identity.settings)}/login`,
-      await loginFields(identity, applicant, deadline),
-      deadline,
-    );
+    const path = `auth/${authMount(identity.settings)}/login`;
+    const attempt = async (audience: string): Promise<Token> =>
+      loginAt(client, path, await loginFields(identity, applicant, audience, deadline), deadline);
+    const [audience, earlier] = audiencesOf(identity.settings, identity.env);
+    return attempt(audience).catch((error: unknown) => {
+      if (earlier && error instanceof Fault && error.message.includes("invalid audience"))
+        return attempt(earlier);
+      throw error;
+    });
   }
   const value = (identity.credential() ?? vaultVariable(identity.env, "TOKEN"))?.trim();
   if (!value)

@@ -3,13 +3,8 @@ import { dig, digText, isFields, type Fields } from "../../json";
 import type { VaultSettings } from "../../policy/schema/settings";
 import type { Place } from "../../secrets/reference";
 import { parseExactly, type Store } from "../store";
-import { encodePath, expectOk, isAbsent, type Answer, type Session } from "./client";
-
-export interface Mount {
-  path: string;
-  /** Absent for an engine other than KV. */
-  kv?: "1" | "2";
-}
+import { encodePath, isAbsent, type Answer, type Session } from "./client";
+import { apiPath, askMount, holds, type Mount } from "./mounts";
 
 export interface Lease {
   path: string;
@@ -19,13 +14,6 @@ export interface Lease {
 }
 
 export const kvMountOf = (settings: VaultSettings | undefined): string => settings?.mount ?? "secret";
-
-const holds = (mount: Mount, path: string): boolean => path.startsWith(`${mount.path}/`);
-
-/** The API's path for what `vault kv get` calls `path`. */
-export function apiPath(mount: Mount, path: string): string {
-  return mount.kv === "2" ? `${mount.path}/data${path.slice(mount.path.length)}` : path;
-}
 
 function unreadable(answer: Answer, path: string): Fault {
   const hints = [
@@ -115,21 +103,11 @@ export class VaultStore implements Store {
   private async mountOf(path: string): Promise<Mount> {
     const [start = ""] = path.split("/");
     const shared = this.asked.get(start);
-    const question = shared ?? this.ask(path);
+    const question = shared ?? askMount(this.session, path);
     this.asked.set(start, question);
     let found = await question;
-    if (shared && ("status" in found || !holds(found, path))) found = await this.ask(path);
+    if (shared && ("status" in found || !holds(found, path))) found = await askMount(this.session, path);
     if ("status" in found) throw unreadable(found, path);
     return found;
-  }
-
-  private async ask(path: string): Promise<Mount | Answer> {
-    const answer = await this.session("GET", `sys/internal/ui/mounts/${encodePath(path)}`);
-    if (answer.status === 403) return answer;
-    const { data } = expectOk(answer, `find the mount of ${path}`).body;
-    const mount = digText(data, "path")?.replace(/\/$/, "");
-    if (!mount) throw new Fault("store", `cannot find the mount of ${path}: the answer names none`);
-    const isKv = /^(?:kv|generic)$/.test(digText(data, "type") ?? "");
-    return { path: mount, kv: isKv ? (digText(data, "options", "version") === "2" ? "2" : "1") : undefined };
   }
 }

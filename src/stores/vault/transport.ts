@@ -1,76 +1,114 @@
 import type { Deadline } from "../../deadline";
 import { Fault } from "../../fault";
-import { NetworkFault, send, type Request, type Response } from "../../net/http";
+import { NetworkFault, send } from "../../net/http";
+import type { Request, Response } from "../../net/messages";
 import { passingStatus, retry } from "../../net/retry";
+import { targetOf } from "./address";
+import { AgentCheck } from "./agent-check";
 import type { Connection } from "./connection";
 
 const REDIRECTS = [301, 302, 307, 308];
 const MAX_HOPS = 3;
 
+const refusedWith = ({ status, text }: Response, words: string): boolean =>
+  status === 400 && text.includes(words);
+
 // A KV v2 mount answers 400 for a moment after it is enabled.
 const passing = (response: Response): boolean =>
-  passingStatus(response) ||
-  (response.status === 400 && response.text.includes("Upgrading from non-versioned"));
+  passingStatus(response) || refusedWith(response, "Upgrading from non-versioned");
+/** It serves nothing until it is promoted, so only another address can help. */
+const isDrSecondary = (response: Response): boolean => refusedWith(response, "replication DR secondary");
+
+/** Vault Enterprise's index is `v1:...` in base64. OpenBao's is JSON. */
+const isVaultsIndex = (index: string): boolean => index.startsWith("djE6");
+
+type Outgoing = Omit<Request, "url">;
 
 /** Carries requests to whichever node of a cluster answers. */
 export class Transport {
   private preferred = 0;
   private index?: string;
+  private mayForward = true;
+  readonly agents = new AgentCheck();
 
   constructor(private readonly connection: Connection) {}
 
-  async carry(path: string, request: Omit<Request, "url">, deadline: Deadline): Promise<Response> {
+  async carry(path: string, request: Outgoing, deadline: Deadline): Promise<Response> {
     const { addresses, maxRetries } = this.connection;
     let turn = this.preferred;
     const attempt = async (): Promise<Response> => {
       const node = turn++ % addresses.length;
-      const response = await this.follow({ ...request, url: new URL(`${addresses[node]}${path}`) }, deadline);
-      if (!passing(response)) this.preferred = node;
+      const address = addresses[node] ?? "";
+      const response = await this.agents.around(address, path, request, (each, outgoing) =>
+        this.consistently({ ...outgoing, ...targetOf(address, each) }, deadline),
+      );
+      if (!passing(response) && !isDrSecondary(response)) this.preferred = node;
       return response;
     };
-    const response = await retry(attempt, deadline, { servers: addresses.length, maxRetries, passing });
+    const options = { servers: addresses.length, maxRetries, passing, elsewhere: isDrSecondary };
+    const response = await retry(attempt, deadline, options);
     const index = response.headers["x-vault-index"];
     if (typeof index === "string") this.index = index;
     return response;
   }
 
-  private async follow(first: Request, deadline: Deadline): Promise<Response> {
+  /**
+   * With the index of our last write, a standby that has not seen that write says so and is asked again. With
+   * the second header OpenBao asks its leader instead. Vault Enterprise refuses that header by default.
+   */
+  private async consistently(request: Request, deadline: Deadline): Promise<Response> {
+    const { index } = this;
+    const forward = index !== undefined && this.mayForward && !isVaultsIndex(index);
     const headers = {
       ...this.connection.headers,
-      ...first.headers,
+      ...request.headers,
       "content-type": "application/json",
       "x-vault-request": "true",
-      // With these, a standby that has not seen our last write asks the leader instead of answering 404.
-      ...(this.index && { "x-vault-index": this.index, "x-vault-inconsistent": "forward-active-node" }),
+      ...(index && { "x-vault-index": index }),
+      ...(forward && { "x-vault-inconsistent": "forward-active-node" }),
     };
-    for (let { url } = first, hops = 0; ; hops++) {
-      const response = await send({ ...first, url, headers }, this.connection.route, deadline).catch(
-        (error: unknown) => {
-          // A standby points at a dead leader until the election ends, so the cluster is there and worth waiting for.
-          throw hops > 0 && error instanceof NetworkFault ? Object.assign(error, { absent: false }) : error;
-        },
-      );
+    const response = await this.follow({ ...request, headers }, deadline);
+    if (!forward || !refusedWith(response, "forwarding via header")) return response;
+    this.mayForward = false;
+    return this.consistently(request, deadline);
+  }
+
+  private async follow(first: Request, deadline: Deadline): Promise<Response> {
+    for (let request = first, hops = 0; ; hops++) {
+      const { url } = request;
+      const response = await send(request, this.connection.route, deadline).catch((error: unknown) => {
+        // A standby points at a dead leader until the election ends, so the cluster is there and worth waiting for.
+        throw hops > 0 && error instanceof NetworkFault ? Object.assign(error, { absent: false }) : error;
+      });
       const { location } = response.headers;
       if (!REDIRECTS.includes(response.status) || !location || !URL.canParse(location, url.href))
         return response;
       const next = new URL(location, url);
-      if (url.protocol === "https:" && next.protocol !== "https:") {
-        throw new Fault(
-          "network",
-          `${url.origin} redirects from HTTPS down to ${next.origin}`,
-          "Correct the active node's api_addr.",
-        );
-      }
-      // A standby repeats the path. A gateway's login page does not, and must not be sent the token.
-      if (!next.pathname.endsWith(url.pathname.slice(url.pathname.indexOf("/v1/")))) {
-        throw new Fault(
-          "network",
-          `${url.origin} redirects to a page of ${next.origin} that is not Vault's API`,
-          "A gateway may want a header: see vault.headers.",
-        );
-      }
+      checkRedirect(url, next);
       if (hops === MAX_HOPS) throw new Fault("network", `${first.url.origin} redirects in a loop`);
-      url = next;
+      request = {
+        ...request,
+        url: next,
+        socketPath: next.origin === url.origin ? request.socketPath : undefined,
+      };
     }
+  }
+}
+
+function checkRedirect(from: URL, to: URL): void {
+  if (from.protocol === "https:" && to.protocol !== "https:") {
+    throw new Fault(
+      "network",
+      `${from.origin} redirects from HTTPS down to ${to.origin}`,
+      "Correct the active node's api_addr.",
+    );
+  }
+  // A standby repeats the path. A gateway's login page does not, and must not be sent the token.
+  if (!to.pathname.endsWith(from.pathname.slice(from.pathname.indexOf("/v1/")))) {
+    throw new Fault(
+      "network",
+      `${from.origin} redirects to a page of ${to.origin} that is not Vault's API`,
+      "A gateway may want a header: see vault.headers.",
+    );
   }
 }

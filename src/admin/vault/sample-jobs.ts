@@ -1,0 +1,111 @@
+import type { Claims } from "../../identity/claims";
+import { ORIGINS, splitRepository, type FactName, type Job } from "../../job";
+import { decidingRule } from "../../policy/decide";
+import { exampleOf } from "../../policy/example";
+import { FIELDS, type FieldName } from "../../policy/fields";
+import { takes } from "../../policy/needs";
+import type { Policy, Rule } from "../../policy/policy";
+import { insertsOf } from "../../secrets/path";
+import type { Mount } from "../../stores/vault/mounts";
+import type { Browser } from "./browser";
+import { boundOf, discover, formsOf, globsOf, isRepositoryClaim } from "./templates";
+
+type Facts = Partial<Record<FactName, string>>;
+
+/** Stands where the rule has a wildcard. */
+export const ANY = "ANY";
+
+function valuesOf(rule: Rule, field: FactName): string[] | undefined {
+  if (field === "origin") return ORIGINS.filter((origin) => takes(rule, field, origin));
+  const globs = field in FIELDS ? globsOf(rule, field as FieldName) : undefined;
+  return globs?.map((glob) => (glob === "**" && field === "repository" ? "*/*" : glob).replace(/\*+/g, ANY));
+}
+
+const DEFAULTS: Facts = { repository: `${ANY}/${ANY}`, ref: `refs/heads/${ANY}` };
+
+/** One job for each choice among the values that decide the path and the tier. */
+function combinations(rule: Rule, inPath: FactName[]): Facts[] {
+  const isPullRequest = globsOf(rule, "ref")?.every((glob) => glob.startsWith("refs/pull/"));
+  const fields = new Set<FactName>([
+    "repository",
+    "repository_id",
+    "repository_owner_id",
+    "origin",
+    "event",
+    "environment",
+    ...inPath,
+  ]);
+  let all: Facts[] = [{ event: isPullRequest ? "pull_request" : "push" }];
+  for (const field of fields) {
+    const isNeeded = inPath.includes(field) || field === "repository";
+    const values = valuesOf(rule, field) ?? (isNeeded ? [DEFAULTS[field] ?? ANY] : undefined);
+    if (values)
+      all = all.flatMap((facts) => [...new Set(values)].map((value) => ({ ...facts, [field]: value })));
+  }
+  return all;
+}
+
+/** The facts with the values that a folder in Vault gave to their claims. */
+function withClaims(facts: Facts, claims: Claims): Facts {
+  const { ref_kind: kind, ref_name: refName, ...others } = claims;
+  const entries = Object.entries(others);
+  const groups = entries
+    .filter(([claim]) => /^repository_owner$|^group_/.test(claim))
+    .map(([, value]) => value);
+  const name = entries.find(([claim]) => /^repository_name$|^project_/.test(claim))?.[1];
+  const own = splitRepository(exampleOf(facts));
+  return {
+    ...facts,
+    ...Object.fromEntries(entries.filter(([claim]) => !isRepositoryClaim(claim))),
+    ...(kind && { ref: `refs/${kind}/${refName}` }),
+    repository: `${groups.join("/") || own.owner}/${name ?? own.name}`,
+  };
+}
+
+/** A rule ignores case, so the platform may well spell these as a fixed path does. */
+function spelledAsIn(path: string, facts: Facts): Facts {
+  const spell = (value: string): string => {
+    const at = path.toLowerCase().indexOf(`/${value.toLowerCase()}/`);
+    return at < 0 ? value : path.slice(at + 1, at + 1 + value.length);
+  };
+  const { repository = "", environment } = facts;
+  // A rule that names its repository by id is taken to mean the one in the path.
+  const named =
+    repository === DEFAULTS.repository ? /\/repos\/([^/$]+\/[^/$]+)\//.exec(path)?.[1] : undefined;
+  return { ...facts, repository: named ?? spell(repository), environment: environment && spell(environment) };
+}
+
+/**
+ * Jobs that stand for all that the rule gives this secret. Where its path has a fact, they have the values that
+ * the rule names and those that Vault has a folder for. A wildcard for which Vault has none is left as ANY.
+ */
+export async function sampleJobs(
+  policy: Policy,
+  rule: Rule,
+  path: string,
+  mount: Mount,
+  browser: Browser,
+): Promise<Job[]> {
+  const inserts = insertsOf(path).filter((fact) => fact !== "pool");
+  const inPath = inserts.map((fact) => fact.replace(/^repository_(?:owner|name)$/, "repository") as FactName);
+  const forms = inPath.length > 0 ? formsOf(policy, rule, path) : [];
+  const found = await Promise.all(
+    forms.map((form) => discover(browser, mount, form, (claim) => boundOf(policy, rule, claim))),
+  );
+  const pathFacts = (facts: Facts): string => inPath.map((fact) => facts[fact]).join("\n");
+  const isAdmitted = (facts: Facts): boolean =>
+    inPath.every((fact) => !(fact in FIELDS) || takes(rule, fact as FieldName, facts[fact] ?? "")) &&
+    !decidingRule({ ...policy, allow: [] }, exampleOf(facts));
+  const jobs = combinations(rule, inPath).flatMap((facts) => {
+    const isOpen = pathFacts(facts).includes(ANY);
+    const inVault = found
+      .flat()
+      .map((claims) => withClaims(facts, claims))
+      .filter(
+        (each) =>
+          isAdmitted(each) && (isOpen || pathFacts(each).toLowerCase() === pathFacts(facts).toLowerCase()),
+      );
+    return inVault.length > 0 ? inVault : [inPath.length > 0 ? facts : spelledAsIn(path, facts)];
+  });
+  return jobs.map((facts) => ({ ...exampleOf(facts), platform: policy.gitlab ? "gitlab" : "github" }));
+}

@@ -1,0 +1,49 @@
+import type { Reference } from "../secrets/reference";
+import { wantedBy } from "./decide";
+import { FIELDS, type FieldName } from "./fields";
+import { compilePatterns } from "./pattern";
+import type { Policy, Rule, Settings } from "./policy";
+import { chatValues } from "./values";
+
+/** Whether a job with this value can match the rule. */
+export function takes(rule: Rule, field: FieldName, value: string): boolean {
+  const wanted = wantedBy(rule, field);
+  return !wanted || compilePatterns(wanted, FIELDS[field].fold)(value);
+}
+
+/** The secrets in Vault that any job of this rule can be given, by name. */
+export function vaultSecretsOf(settings: Settings, rule: Rule): [name: string, reference: Reference][] {
+  const shared = settings.secrets && takes(rule, "origin", "internal") && settings.secrets;
+  return Object.entries({ ...shared, ...rule.secrets }).filter(([, { store }]) => store === "vault");
+}
+
+/** Whether the rule's jobs log in to Vault, and not only the guard. */
+export const logsIn = (settings: Settings, rule: Rule): boolean =>
+  rule.export_token === true || vaultSecretsOf(settings, rule).length > 0;
+
+export function mayAskPerson({ require: required }: Rule): boolean {
+  const { approval, image, script, actions, window = [] } = required ?? {};
+  return (
+    approval === true || [image, script, actions, ...window].some((check) => check?.otherwise === "approve")
+  );
+}
+
+export const needsVault = (settings: Settings, rule: Rule): boolean =>
+  logsIn(settings, rule) || rule.run_key === true || mayAskPerson(rule);
+
+/** The places in Vault that the guard reads for itself, each with the key that holds its text by default. */
+export function guardPlaces(settings: Settings): { place: string; defaultKey: string }[] {
+  const inVault = (
+    values: (string | { vault?: string })[],
+    defaultKey: string,
+  ): ReturnType<typeof guardPlaces> =>
+    values.flatMap((value) =>
+      typeof value === "object" && value.vault ? { place: value.vault, defaultKey } : [],
+    );
+  return [...inVault(settings.include ?? [], "policy"), ...inVault(chatValues(settings), "token")];
+}
+
+export const usesVault = (policy: Policy): boolean =>
+  Object.values(policy.secrets ?? {}).some(({ store }) => store === "vault") ||
+  policy.allow.some((rule) => needsVault(policy, rule)) ||
+  guardPlaces(policy).length > 0;

@@ -1,0 +1,108 @@
+import { createHash } from "node:crypto";
+import { Fault } from "../../fault";
+import { GROUP_DEPTHS, type Claims } from "../../identity/claims";
+import { splitRepository, type FactName, type Job } from "../../job";
+import type { Rule, Settings } from "../../policy/policy";
+import { insertsOf } from "../../secrets/path";
+
+// With `grants: rules`, each rule logs in to a role of its own. The hook and `vault setup` have to agree on that
+// role's name and claims, and both take them from here.
+
+export const GUARD_ROLE = "guard";
+export const RULE_ROLE_PREFIX = "rule-";
+export const RUN_SETUP = "The runner's admin must run `jobguard vault setup`";
+
+/** A rule that names a role logs in to that, as it does with tiers. */
+export const hasOwnGrant = (settings: Settings, rule: Rule): boolean =>
+  settings.vault?.grants === "rules" && rule.role === undefined;
+
+const sha256 = (text: string): string => createHash("sha256").update(text).digest("hex");
+
+/** `rule-publish`. Vault ignores a role's case and takes few characters, so any other name gets a hash too. */
+export function roleOf(rule: Rule): string {
+  if (!rule.isNamed) {
+    throw new Fault(
+      "policy",
+      `rule "${rule.name}" needs Vault, and with grants: rules it then needs a name`,
+      `Give it one. ${RUN_SETUP}.`,
+    );
+  }
+  const words = rule.name.toLowerCase().match(/[a-z\d]+/g) ?? [];
+  const slug = words.join("-").slice(0, 40).replace(/-$/, "");
+  const parts = slug === rule.name ? [slug] : [slug, sha256(rule.name).slice(0, 8)];
+  return RULE_ROLE_PREFIX + parts.filter(Boolean).join("-");
+}
+
+/** How many groups a repository can be under. On GitHub that is its owner alone. */
+export const depthsOn = (settings: Settings): number[] => (settings.gitlab ? [1, ...GROUP_DEPTHS] : [1]);
+
+/** Stands for a level that a repository does not have. No group or project can have this name. */
+export const NO_LEVEL = "-";
+
+const groupClaim = (level: number): string => (level === 1 ? "repository_owner" : `group_${level}`);
+const nameClaim = (depth: number): string => (depth === 1 ? "repository_name" : `project_${depth}`);
+
+/** OpenBao allows no `/` in a templated value, so a fact that holds one is a claim for each of its segments. */
+export function segmentClaims(fact: string, depth: number): string[] {
+  const groups = Array.from({ length: depth }, (_, index) => groupClaim(index + 1));
+  if (fact === "repository") return [...groups, nameClaim(depth)];
+  if (fact === "repository_owner") return groups;
+  if (fact === "repository_name") return [nameClaim(depth)];
+  return fact === "ref" ? ["ref_kind", "ref_name"] : [fact];
+}
+
+/** The facts in the Vault paths that a rule's jobs can be given. */
+export function factsInPaths(settings: Settings, rule: Rule): string[] {
+  const references = Object.values({ ...settings.secrets, ...rule.secrets });
+  const facts = references.flatMap(({ store, path }) => (store === "vault" ? insertsOf(path) : []));
+  return [...new Set(facts)].filter((fact) => fact !== "pool").sort();
+}
+
+function segmentsOf(job: Job, fact: string, depth: number): (string | null | undefined)[] {
+  if (fact === "ref") return /^refs\/([^/]+)\/(.*)$/s.exec(job.ref ?? "")?.slice(1) ?? [];
+  if (!["repository", "repository_owner", "repository_name"].includes(fact)) return [job[fact as FactName]];
+  const { owner = "", name } = splitRepository(job);
+  const groups = owner.split("/");
+  const levels = Array.from({ length: depth }, (_, index) => groups[index] ?? NO_LEVEL);
+  const last = groups.length === depth ? name : NO_LEVEL;
+  return fact === "repository_name" ? [last] : [...levels, last];
+}
+
+/** The claims that the rule's Vault policy templates. */
+function templatedClaims(settings: Settings, rule: Rule, job: Job): Claims {
+  const pairs = factsInPaths(settings, rule).flatMap((fact) =>
+    depthsOn(settings).flatMap((depth) => {
+      const values = segmentsOf(job, fact, depth);
+      return segmentClaims(fact, depth).map((claim, index) => [claim, values[index] ?? ""] as const);
+    }),
+  );
+  return Object.fromEntries(pairs.filter(([, value]) => value && !/[/+*]/.test(value)));
+}
+
+/** `claims` are those of any login. They stay, for Vault's audit log. */
+export function grantClaims(settings: Settings, rule: Rule, job: Job, claims: Claims): Claims {
+  const templated = templatedClaims(settings, rule, job);
+  return {
+    ...claims,
+    ...templated,
+    // A rule ignores this name's case, and Vault's comparison cannot.
+    repository: job.repository?.toLowerCase() ?? "",
+    // One entity for each set of templated values, and so just one for a rule with fixed paths.
+    scope: sha256(JSON.stringify([roleOf(rule), templated])),
+  };
+}
+
+/** The fault as the job's author should read it, if it is what a missing or outdated grant looks like. */
+export function asMissingGrant(fault: Fault, rule: Rule, job: Job): Fault {
+  const isOutdated = fault.code === "login" && /could not be found|validating claims/.test(fault.message);
+  const isForbidden = fault.code === "secret-forbidden" && fault.message.includes("Vault forbids");
+  if (!isOutdated && !isForbidden) return fault;
+  const spelling = /claim "(?:repository_(?:owner|name)|group_\d|project_\d)"/.test(fault.message)
+    ? ` If that does not help, spell the repository in the rule as the platform does: ${job.repository}.`
+    : "";
+  return new Fault(
+    fault.code,
+    fault.message,
+    `Vault has no grant for rule "${rule.name}" as it is now. ${RUN_SETUP}.${spelling}`,
+  );
+}
