@@ -155,7 +155,9 @@ test("run_key carries a secret between the jobs of one run, and to no other", as
   const reads = [same, otherRun, otherRepository].map(({ variables }) =>
     vault.call("GET", "secret/data/runs/1001/9001/key", undefined, variables.VAULT_TOKEN),
   );
-  expect((await Promise.all(reads)).map(({ status }) => status)).toEqual([200, 403, 403]);
+  // The guard reads the key for the job. No job's own token can.
+  expect((await Promise.all(reads)).map(({ status }) => status)).toEqual([403, 403, 403]);
+  expect((await vault.call("GET", "secret/data/runs/1001/9001/key")).status).toBe(200);
 
   const together = await Promise.all(Array.from({ length: 6 }, () => host.run({ run: "9003" })));
   expect([...new Set(together.map(({ variables }) => variables.JOBGUARD_RUN_KEY))]).toEqual([

@@ -286,7 +286,8 @@ describe.each(["secret/made/", "aws:made-", "azure:made-"])("ensure on %s", (pre
 
   if (prefix.startsWith("aws")) {
     test("renews a secret that was rolled back to an earlier version", async () => {
-      const current = async () => (await moto.call("GetSecretValue", { SecretId: "made-back" })).VersionId;
+      const current = async () =>
+        (await moto.call("GetSecretValue", { SecretId: "made-back", VersionStage: "AWSCURRENT" })).VersionId;
       await ensure("back", "echo first-value", "10d", "1d");
       const first = await current();
       for (const value of ["second-value", "third-value"]) {

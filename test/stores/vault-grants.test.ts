@@ -225,6 +225,7 @@ describe("after an edit", () => {
   + path "secret/data/shared" { capabilities = ["read"] }
 would remove sys/policies/acl/${mount}-rule-second
   - path "secret/data/repos/{{repository_owner}}/{{repository_name}}/npm" { capabilities = ["read"] }
+  - path "auth/token/lookup-self" { capabilities = ["read"] }
 would remove auth/${mount}/role/rule-second
 `);
     expect((await host.setup("--no-remove")).stdout).toContain("can still use the roles rule-second");

@@ -106,7 +106,10 @@ test("a runner's clock that is 80 s ahead logs in, and one ten minutes ahead is 
 });
 
 test("a server that echoes the JWT does not get it into the log", async () => {
-  const echo = await serve(({ body }) => [400, { errors: [`bad\n::error::${JSON.parse(body).jwt}`] }]);
+  const echo = await serve(({ body }) => [
+    400,
+    { errors: [`bad\n::error::${JSON.parse(body || "{}").jwt}`] },
+  ]);
   host.use({ allow, vault: { address: echo.address } });
   const result = await host.run();
   expectStopped(result, "Vault answered 400: bad ::error::***");

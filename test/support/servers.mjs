@@ -69,7 +69,9 @@ export async function distantLink(port, roundTrip = 0) {
       let queue = Promise.resolve();
       const later = (act) => {
         const due = Math.max(performance.now(), connectedAt) + roundTrip / 2;
-        queue = queue.then(() => due > performance.now() && sleep(due - performance.now())).then(act);
+        queue = queue
+          .then(() => due > performance.now() && sleep(Math.max(0, due - performance.now())))
+          .then(act);
       };
       from.on("data", (bytes) => later(() => to.write(bytes)));
       from.on("error", () => {}).on("close", () => later(() => to.end()));

@@ -39,7 +39,12 @@ interface Role {
   policy: string;
   /** Vault neither stores nor revokes a batch token, but one cannot be renewed for a lease or a long job. */
   isBatch: boolean;
+  /** Leaves out Vault's `default` policy, whose many paths Vault weighs again at each read. */
+  isBare?: boolean;
 }
+
+/** The one path of the default policy that the hook uses, to see whether an agent replaces its token. */
+const LOOK_UP_SELF: Grant = ["auth/token/lookup-self", ["read"]];
 
 export type Write = [path: string, body: Fields];
 
@@ -97,6 +102,7 @@ function tierRoles(setup: Setup): Role[] {
 
 function ruleRole({ role, grants, boundClaims, onlyKv }: RuleGrant, accessor: string): Role {
   const claims = grants.flatMap(([path]) => insertsOf(path));
+  const paths = grants.map(([path, ...rest]): Grant => [withTemplates(path, role, accessor), ...rest]);
   return {
     name: role,
     login: {
@@ -105,8 +111,9 @@ function ruleRole({ role, grants, boundClaims, onlyKv }: RuleGrant, accessor: st
       user_claim: "scope",
       claim_mappings: Object.fromEntries(claims.map((claim) => [claim, metadataKey(role, claim)])),
     },
-    policy: hcl(grants.map(([path, ...rest]) => [withTemplates(path, role, accessor), ...rest])),
+    policy: hcl(onlyKv ? [...paths, LOOK_UP_SELF] : paths),
     isBatch: onlyKv,
+    isBare: onlyKv,
   };
 }
 
@@ -136,7 +143,7 @@ function guardRole(setup: Setup): Role {
   return { name: GUARD_ROLE, login, policy: hcl(guardGrants(setup)), isBatch: true };
 }
 
-function writesOf({ name, login, policy, isBatch }: Role, setup: Setup): Write[] {
+function writesOf({ name, login, policy, isBatch, isBare = false }: Role, setup: Setup): Write[] {
   const own = policyName(setup.authMount, name);
   const lease = Math.ceil((setup.policy.vault?.lease ?? DEFAULT_LEASE) / 1000);
   const role = {
@@ -146,6 +153,7 @@ function writesOf({ name, login, policy, isBatch }: Role, setup: Setup): Write[]
     // The second is the admin's, for any other grant. It is never written here.
     token_policies: [own, `${own}-extra`],
     token_type: isBatch ? "batch" : "service",
+    token_no_default_policy: isBare,
     token_ttl: TOKEN_SECONDS,
     token_max_ttl: TOKEN_SECONDS + (isBatch ? 0 : lease),
   };

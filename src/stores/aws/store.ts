@@ -27,7 +27,7 @@ function errorType({ status, headers, text }: Response): string {
  * likelier first.
  */
 function selectorsOf(version: string | undefined): Fields[] {
-  if (!version) return [{}];
+  if (!version) return [{ VersionStage: "AWSCURRENT" }];
   const [id, stage] = [{ VersionId: version }, { VersionStage: version }];
   if (version.length < 32 || version.length > 64) return [stage];
   return /^[0-9a-f-]+$|^terraform-/i.test(version) ? [id, stage] : [stage, id];

@@ -8,6 +8,7 @@ import type { Settings } from "../../policy/policy";
 import { ownAddress, vaultAddresses, vaultVariable } from "./address";
 import type { Applicant } from "./applicant";
 import { encodePath, type VaultClient } from "./client";
+import { RULE_ROLE_PREFIX } from "./grant";
 
 /** What a login can draw on. */
 export interface Identity {
@@ -109,7 +110,9 @@ export async function loginAt(
     throw new Fault("login", `${failure}: ${reason}`, FIXES.find(([pattern]) => pattern.test(reason))?.[1]);
   const value = digText(body, "auth", "client_token");
   if (value) {
-    client.expectOwn(value, digList(body, "auth", "policies").includes("default"));
+    const isRulesOwn = typeof fields.role === "string" && fields.role.startsWith(RULE_ROLE_PREFIX);
+    // Both the default policy and a rule's own let a token look itself up.
+    client.expectOwn(value, isRulesOwn || digList(body, "auth", "policies").includes("default"));
     const lifetime = Number(digText(body, "auth", "lease_duration")) || 0;
     return { value, lifetime, owned: true, isBatch: digText(body, "auth", "token_type") === "batch" };
   }
