@@ -3,6 +3,7 @@ import { randomBytes } from "node:crypto";
 import http from "node:http";
 import { join } from "node:path";
 import { startCluster, startVault } from "../../test/support/bao.mjs";
+import { until } from "../../test/support/host.mjs";
 import { certificate, distantLink, relay } from "../../test/support/servers.mjs";
 import { minimalVault } from "./baselines.mjs";
 import { interleaved, median, node, once, peak, ratio, row, work } from "./timing.mjs";
@@ -106,6 +107,14 @@ export async function raftThroughput() {
     host.use({ ...policy, vault: { grants, address: recorder.address } });
     const { variables, log } = await host.run();
     if (!variables.S4) throw new Error(log);
+    // A standby takes a moment to serve a new KV mount.
+    for (const { address } of nodes)
+      await until(() =>
+        replay(address, recorder.requests).then(
+          () => true,
+          () => false,
+        ),
+      );
     const rates = [];
     for (let round = 0; round < 3; round++) {
       let jobs = 0;
