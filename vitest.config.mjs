@@ -1,12 +1,16 @@
 import { defineConfig } from "vitest/config";
 
-export default defineConfig({
+const CONTAINERS = "test/containers/*.test.ts";
+
+export default defineConfig(({ mode }) => ({
   test: {
-    include: ["test/**/*.test.ts"],
+    ...(mode === "containers"
+      ? { include: [CONTAINERS] }
+      : { include: ["test/**/*.test.ts"], exclude: [CONTAINERS] }),
     // Most tests start real processes. These bounds catch a hang, and measure nothing.
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
+    testTimeout: mode === "containers" ? 300_000 : 120_000,
+    hookTimeout: mode === "containers" ? 300_000 : 120_000,
     maxWorkers: 2,
     expect: { requireAssertions: true },
   },
-});
+}));

@@ -1,6 +1,7 @@
-// Makes a fresh clone ready: packages, the bundle, and with `test` every program that the tests need.
+// Makes a fresh clone ready: packages, the bundle, and with `test` or `containers` every program that those tests need.
 import { existsSync, mkdirSync, realpathSync, statSync, unlinkSync } from "node:fs";
 import { basename, join } from "node:path";
+import { prepareContainers } from "./containers.mjs";
 import { bao, lastRelease, moto, node, root, run } from "./tools.mjs";
 
 const marker = join(root, "node_modules/.package-lock.json");
@@ -23,6 +24,7 @@ if (
 run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test")
   for (const tool of [bao, moto, lastRelease, () => node(20), () => node(24)]) tool();
+if (process.argv[2] === "containers") for (const tool of [bao, () => node(24), prepareContainers]) tool();
 
 // In a global install from a git URL, npm also links the package's place to its temporary clone, then unpacks through that link and
 // deletes the clone. Putting the folder back lets the install end whole.

@@ -46,13 +46,16 @@ export function readText(path: string, what: string, code: FaultCode, limit?: Li
 }
 
 /** One `write` to a file opened for appending, so that other writers' text lands before it or after it. */
+export function appendTo(fd: number, text: string): void {
+  const bytes = Buffer.from(text);
+  if (writeSync(fd, bytes) < bytes.length) throw Object.assign(new Error("short write"), { code: "ENOSPC" });
+}
+
 export function appendWhole(path: string, text: string): void {
   const { O_WRONLY, O_APPEND, O_CREAT, O_NONBLOCK } = constants;
   const fd = openSync(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o640);
   try {
-    const bytes = Buffer.from(text);
-    if (writeSync(fd, bytes) < bytes.length)
-      throw Object.assign(new Error("short write"), { code: "ENOSPC" });
+    appendTo(fd, text);
   } finally {
     closeSync(fd);
   }

@@ -50,7 +50,9 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   await setImmediate(); // A signal that came while the thread was busy is handled now.
   run.deadline.check();
   run.deadline.pause(HAND_OVER_TIME);
-  const handOver = run.platform.stage(delivery);
+  // On a single-use runner it is root that revokes the token, so the job's folder needs no copy.
+  if (delivery.keptToken) run.handover?.keepToken(delivery.keptToken);
+  const handOver = run.platform.stage(run.handover ? { secrets: delivery.secrets } : delivery);
   audit(delivery);
   handOver();
   run.delivered = delivery;

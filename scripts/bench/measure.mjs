@@ -9,6 +9,7 @@ import { exec, fixture, Host, jobguard, removeScratch, scratch } from "../../tes
 import { closeServers } from "../../test/support/servers.mjs";
 import { workerLog } from "../../test/support/worker-log.mjs";
 import { onlyParse } from "./baselines.mjs";
+import { singleUseGap } from "./single-use.mjs";
 import { interleaved, median, missed, node, once, peak, ratio, rounds, row, work } from "./timing.mjs";
 import { distantVault, raftThroughput, secrets } from "./vault.mjs";
 
@@ -156,6 +157,7 @@ try {
   const parts = {
     vault: () => distantVault(hook, cold),
     raft: raftThroughput,
+    "single-use": singleUseGap,
     start: () => startUp(hook, cold),
     masks: () => masks(hook),
     policies: () => largePolicies(hook),

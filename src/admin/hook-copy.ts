@@ -6,6 +6,8 @@ import { Fault } from "../fault";
 import type { HookEvent } from "../github/next-hook";
 import { filesUnder, readIfThere, writeAtomically } from "./files";
 
+export const EVENTS: HookEvent[] = ["STARTED", "COMPLETED"];
+
 const LAUNCHERS = ["package.json", "precompile.js", "jobguard.js", "job-completed.js", "job-started.js"].map(
   (name) => `dist/${name}`,
 );

@@ -1,13 +1,15 @@
 import * as fs from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { Fault } from "../fault";
-import { hookVariable, nextHookVariable, type HookEvent } from "../github/next-hook";
+import { hookVariable, nextHookVariable } from "../github/next-hook";
 import { dig, digText, isFields, parseJson } from "../json";
 import { DEFAULT_POLICY } from "../policy/load";
 import type { User } from "../users";
+import { edit, type Change } from "./change";
 import { isInside, readIfThere, under, writeAtomically } from "./files";
 import {
   copyHook,
+  EVENTS,
   hookFiles,
   hookFolderOf,
   hookPath,
@@ -19,7 +21,6 @@ import {
 import { RunnerEnv } from "./runner-env";
 
 export const DEFAULT_PREFIX = process.platform === "win32" ? "C:\\ProgramData\\jobguard" : "/opt/jobguard";
-export const EVENTS: HookEvent[] = ["STARTED", "COMPLETED"];
 
 /** Which host to act on. All paths but `root` are as the runner will see them. */
 export interface Host {
@@ -28,12 +29,6 @@ export interface Host {
   runnerDir?: string;
   system?: boolean;
   gitlab?: boolean;
-}
-
-/** Planning changes nothing, which is all that `--dry-run` is. */
-export interface Change {
-  description: string;
-  apply(): void;
 }
 
 export function envFileOf({ root, runnerDir, system }: Host): string | undefined {
@@ -103,12 +98,6 @@ class Registry {
   }
 }
 
-function edit(path: string, content: Buffer, what: string): Change[] {
-  return (readIfThere(path) ?? Buffer.alloc(0)).equals(content)
-    ? []
-    : [{ description: `${what} ${path}`, apply: () => writeAtomically(path, content) }];
-}
-
 const isOurs = (host: Host, path: string): boolean =>
   EVENTS.some((event) => path === hookPath(join(host.prefix, "hook"), event)) ||
   (/job-(?:started|completed)\.(?:sh|js)$/.test(path) && isHookFolder(hookFolderOf(under(host.root, path))));
@@ -133,17 +122,33 @@ function starterChanges(host: Host, policy: string, owner: User | undefined): Ch
   ];
 }
 
+/** Where the policy can be named, apart from the runner's own variables. */
+export interface Policies {
+  flag?: string;
+  shell?: string;
+}
+
+export function policyOf(host: Host, { flag, shell }: Policies): string {
+  const envFile = envFileOf(host);
+  return (
+    flag ??
+    new RunnerEnv(envFile ? readIfThere(envFile) : undefined).get("JOBGUARD_POLICY") ??
+    shell ??
+    DEFAULT_POLICY
+  );
+}
+
 /** The variables come last, so that they never name a hook that is not there yet. */
 export function planInstall(
   host: Host,
   source: string,
-  policies: { flag?: string; shell?: string },
+  policies: Policies,
   owner: User | undefined,
 ): Change[] {
   const envFile = envFileOf(host);
   const env = new RunnerEnv(envFile ? readIfThere(envFile) : undefined);
   const named = env.get("JOBGUARD_POLICY");
-  const policy = policies.flag ?? named ?? policies.shell ?? DEFAULT_POLICY;
+  const policy = policyOf(host, policies);
   const inUse = named ?? (isOurs(host, env.get(hookVariable("STARTED")) ?? "/") ? DEFAULT_POLICY : undefined);
   // A slip in the path would otherwise swap the runner's policy for a starter that refuses nothing.
   if (inUse && fs.existsSync(under(host.root, inUse)) && !fs.existsSync(under(host.root, policy))) {
@@ -240,7 +245,7 @@ export function planUninstall(given: Host): Change[] {
   const prefix = under(host.root, host.prefix);
   const remove = (): void => {
     const own = [...hookFiles(join(prefix, "hook")), "dist"].map((name) => join("hook", name));
-    for (const name of [...own, "installed.json"])
+    for (const name of [...own, "installed.json", "node"])
       fs.rmSync(join(prefix, name), { recursive: true, force: true });
     for (const folder of ["hook/bin", "hook", ""].map((name) => join(prefix, name))) {
       if (fs.existsSync(folder) && fs.readdirSync(folder).length === 0) fs.rmdirSync(folder);

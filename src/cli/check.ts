@@ -79,7 +79,9 @@ async function examine(path: string, options: Options, env: Env): Promise<Report
   });
   const badZones = zoneErrors(policy);
   const unnamed = namingMistakes(policy).map(([rule, message]) => ({ ...rule.position(), message }));
-  const findings = options.vault ? await new Verifier(policy, personalSession(policy, env)).findings() : [];
+  const findings = options.vault
+    ? await new Verifier(policy, personalSession(policy, env), env).findings()
+    : [];
   const inVault = (wanted: string): Problem[] =>
     findings.flatMap(({ level, rule, message }) =>
       level === wanted ? { ...(rule?.position() ?? top), message } : [],

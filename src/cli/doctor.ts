@@ -2,10 +2,12 @@ import { dirname, isAbsolute, resolve } from "node:path";
 import type { Finding } from "../admin/doctor/finding";
 import { checkAuditLog, checkHooks, checkKey, checkWritable, type Patient } from "../admin/doctor/host";
 import { checkImage } from "../admin/doctor/image";
+import { checkIsolation } from "../admin/doctor/isolation";
 import { checkVault } from "../admin/doctor/vault";
 import { filesUnder, readIfThere, under } from "../admin/files";
 import { DEFAULT_PREFIX, envFileOf, type Host } from "../admin/install";
 import { RunnerEnv } from "../admin/runner-env";
+import { jobUser } from "../admin/single-use/credentials";
 import { asFault } from "../fault";
 import type { Env } from "../files";
 import { hookVariable } from "../github/next-hook";
@@ -17,7 +19,7 @@ import { PolicyFault, showProblem } from "../policy/problem";
 
 import { count } from "../text";
 import { JSON_FLAG, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
-import { hostFlags, runnerUser, USER_FLAG } from "./install";
+import { hostFlags, runnerUser, singleUseOf, USER_FLAG } from "./install";
 
 interface Options extends Omit<Host, "prefix"> {
   policy?: string;
@@ -35,10 +37,13 @@ function patientOf(options: Options, env: Env): Patient {
     system: options.system ?? (!env[hookVariable("STARTED")] || Boolean(options.root)),
   };
   const path = envFileOf(host);
-  const user = runnerUser(
-    host,
-    options.user ?? (options.runnerDir || !process.getuid?.() ? undefined : String(process.getuid())),
-  );
+  const singleUse = singleUseOf(host);
+  const user = singleUse
+    ? jobUser(singleUse)
+    : runnerUser(
+        host,
+        options.user ?? (options.runnerDir || !process.getuid?.() ? undefined : String(process.getuid())),
+      );
   if (!path) return { env, user };
   const lines = new RunnerEnv(readIfThere(path));
   // What this shell knows of Vault, the runner does not.
@@ -53,6 +58,7 @@ function patientOf(options: Options, env: Env): Patient {
     env: Object.fromEntries([...inherited, ...own]),
     file: { path, lines, isDotEnv: Boolean(options.runnerDir) },
     user,
+    singleUse,
   };
 }
 
@@ -67,7 +73,7 @@ async function checkPolicy(
     policy.include = policy.include?.map((entry) =>
       typeof entry === "string" && isAbsolute(entry) ? under(root, entry) : entry,
     );
-    await file.include(policy, () => Promise.resolve(undefined));
+    await file.include(policy, () => Promise.resolve([]));
     return {
       policy,
       findings: [
@@ -104,6 +110,7 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
     findings.push(...checkWritable(patient, [path, ...included, ...inFolders]));
   if (policy) findings.push(...checkAuditLog(patient, policy));
   if (options.image) return [...findings, ...checkImage(patient, policy ?? { folder: dirname(path) })];
+  if (!policy?.gitlab) findings.push(...checkIsolation(patient));
   // The starter policy says how to grant, long before it has a secret.
   const namesVault = Object.keys(policy?.vault ?? {}).some((key) => key !== "grants");
   if (!policy || !(namesVault || usesVault(policy))) return findings;
@@ -127,10 +134,10 @@ export const doctor: Register = (program, context) => {
       const findings = await examine(options, context.env);
       context.status = findings.some(({ fix }) => fix) ? 1 : 0;
       if (options.json) return sayJson({ ok: context.status === 0, findings });
-      for (const { check, message, fix } of findings)
+      for (const { check, message, fix, advice } of findings)
         say(
-          `${fix ? "FAIL" : "ok  "} ${check.padEnd(7)} ${message}`,
-          ...(fix ? [`     fix     ${fix}`] : []),
+          `${fix ? "FAIL" : advice ? "warn" : "ok  "} ${check.padEnd(7)} ${message}`,
+          ...(fix || advice ? [`     fix     ${fix ?? advice}`] : []),
         );
     });
 };

@@ -1,23 +1,31 @@
 import { statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import type { Command } from "commander";
+import type { Change } from "../admin/change";
 import {
   DEFAULT_PREFIX,
   envFileOf,
   planInstall,
   planUninstall,
-  type Change,
+  policyOf,
   type Host,
+  type Policies,
 } from "../admin/install";
+import { planSingleUse } from "../admin/single-use/plan";
+import { planRemoval } from "../admin/single-use/removal";
+import { setupOf, type Setup } from "../admin/single-use/setup";
 import { Fault } from "../fault";
 import { writeAll } from "../files";
 import { configToml } from "../gitlab/config";
 import { findUser, type User } from "../users";
-import { JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
+import { collect, JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
 
 interface Options extends Host {
   policy?: string;
   user?: string;
+  singleUse?: boolean;
+  keep?: string[];
+  keepRootAccess?: boolean;
   dryRun?: boolean;
   json?: boolean;
 }
@@ -61,15 +69,44 @@ function hostOf(options: Options): Host {
   return { ...options, prefix: resolve(options.prefix) };
 }
 
-function carryOut(changes: Change[], options: Options): void {
+/** How the runner starts, if it is single-use. */
+export function singleUseOf(host: Host): Setup | undefined {
+  const envFile = host.runnerDir && !host.root && envFileOf(host);
+  return envFile ? setupOf(dirname(envFile)) : undefined;
+}
+
+/** A later install without the flag, as for an upgrade, leaves the runner single-use with what it keeps. */
+function singleUsePlan(
+  host: Host,
+  policies: Policies,
+  options: Options,
+): ReturnType<typeof planSingleUse> | undefined {
+  const { singleUse, keep, keepRootAccess } = options;
+  if (!singleUse && (keep || keepRootAccess))
+    throw new Fault("usage", "--keep and --keep-root-access need --single-use");
+  const earlier = singleUse ? undefined : singleUseOf(host);
+  if (!singleUse && !earlier) return undefined;
+  if (!host.runnerDir || host.root)
+    throw new Fault("usage", "--single-use needs --runner-dir, and cannot act under --root");
+  return planSingleUse({
+    runnerDir: dirname(envFileOf(host) ?? ""),
+    prefix: host.prefix,
+    policy: policyOf(host, policies),
+    keep: earlier?.kept.map(({ folder }) => folder) ?? (keep ?? []).map((folder) => resolve(folder)),
+    keepsRootAccess: earlier?.keepsRootAccess ?? keepRootAccess === true,
+  });
+}
+
+function carryOut(changes: Change[], options: Options, notes: string[] = []): void {
   // What root writes, the runner's user must be able to read.
   process.umask(0o022);
   if (!options.dryRun) for (const change of changes) change.apply();
   const descriptions = changes.map(({ description }) => description);
-  if (options.json) return sayJson({ dryRun: options.dryRun === true, changes: descriptions });
+  if (options.json) return sayJson({ dryRun: options.dryRun === true, changes: descriptions, notes });
   const tell = options.gitlab ? note : say;
   tell(...descriptions.map((text) => `${options.dryRun ? "would" : "done:"} ${text}`));
   if (changes.length === 0) tell("Nothing to change.");
+  tell(...notes);
   if (!options.dryRun)
     tell(
       `Restart the runner${options.gitlab ? " once its config.toml is edited and the policy's gitlab.user exists (useradd --system gitlab-job)" : ": it reads its variables only when it starts"}.`,
@@ -80,12 +117,22 @@ export const install: Register = (program, { env, hookFolder }) => {
   changeFlags(program.command("install").description("copy the hook into place and point a runner at it"))
     .option(...POLICY_FLAG)
     .option(...USER_FLAG)
+    .option("--single-use", "have the runner's systemd service start afresh for each job")
+    .option("--keep <folder>", "with --single-use, keep this cache between jobs; may be repeated", collect)
+    .option(
+      "--keep-root-access",
+      "with --single-use, keep Docker's group and the like, which voids its promise",
+    )
     .action((options: Options) => {
       const host = hostOf(options);
       const [flag, shell] = [options.policy, env.JOBGUARD_POLICY].map((path) =>
         path ? resolve(path) : undefined,
       );
-      carryOut(planInstall(host, hookFolder, { flag, shell }, runnerUser(host, options.user)), options);
+      const single = singleUsePlan(host, { flag, shell }, options);
+      // On a single-use runner the audit log is root's.
+      const owner = single ? undefined : runnerUser(host, options.user);
+      const changes = planInstall(host, hookFolder, { flag, shell }, owner);
+      carryOut([...changes, ...(single?.changes ?? [])], options, single?.notes);
       if (host.gitlab && !options.json)
         writeAll(1, configToml(join(host.prefix, "hook/bin/jobguard"), resolve(policyPath(env, flag))));
     });
@@ -94,5 +141,9 @@ export const install: Register = (program, { env, hookFolder }) => {
 export const uninstall: Register = (program) => {
   changeFlags(
     program.command("uninstall").description("undo install; the policy, the key and the audit log stay"),
-  ).action((options: Options) => carryOut(planUninstall(hostOf(options)), options));
+  ).action((options: Options) => {
+    const host = hostOf(options);
+    const single = singleUseOf(host);
+    carryOut([...(single ? planRemoval(single) : []), ...planUninstall(host)], options);
+  });
 };

@@ -1,11 +1,12 @@
 import { setFlagsFromString } from "node:v8";
-import { Fault } from "../fault";
+import { causeOf, Fault } from "../fault";
 import { readText, writeAll, type Env } from "../files";
+import { ORIGINS, type Origin } from "../job";
 import { LIMITS } from "../limits";
 import { PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import { readAudit, type Listener } from "../report/audit-reader";
-import { fill } from "../secrets/path";
+import { fill, insertsOf } from "../secrets/path";
 import { readVaultText } from "../stores/vault/document";
 import { VaultStore } from "../stores/vault/store";
 import { collect, note, personalSession, personalToken } from "./context";
@@ -27,22 +28,32 @@ export async function loadPolicy(
   const file = new PolicyFile(path);
   const policy = file.validate();
   const [left, unread]: [string[], string[]] = [[...standIns], []];
-  await file.include(policy, async (place) => {
-    const standIn = left.shift();
-    if (standIn) return readText(standIn, "the included file", "policy", LIMITS.policyBytes);
-    if (!env || !personalToken(env))
-      return void unread.push(
-        `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,
-      );
-    return readVaultText(
-      new VaultStore(personalSession(policy, env), policy.vault),
-      fill(place, { origin: "unknown" }, policy.pool),
+  const fromVault = (place: string, origin: Origin, given: Env): Promise<string | Fault> =>
+    readVaultText(
+      new VaultStore(personalSession(policy, given), policy.vault),
+      fill(place, { origin }, policy.pool),
       "policy",
     ).catch((error: unknown) => {
-      const isMissing = error instanceof Fault && /^secret-(?:missing|deleted)$/.test(error.code);
-      if (!isMissing || ifMissing === "fail") throw error;
-      return void unread.push(`the rules in ${place} were not read: ${error.message}`);
+      if (error instanceof Fault && /^secret-(?:missing|deleted)$/.test(error.code) && ifMissing !== "fail")
+        return error;
+      throw error;
     });
+  await file.include(policy, async (place) => {
+    const standIn = left.shift();
+    if (standIn) return [readText(standIn, "the included file", "policy", LIMITS.policyBytes)];
+    if (!env || !personalToken(env)) {
+      unread.push(
+        `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,
+      );
+      return [];
+    }
+    // Where the place has `${origin}`, grants must cover the document of each origin that has one.
+    const origins: readonly Origin[] =
+      ifMissing !== "fail" && insertsOf(place).includes("origin") ? ORIGINS : ["unknown"];
+    const found = await Promise.all(origins.map((origin) => fromVault(place, origin, env)));
+    const texts = found.filter((each) => typeof each === "string");
+    if (texts.length === 0) unread.push(`the rules in ${place} were not read: ${causeOf(found[0])}`);
+    return [...new Set(texts)];
   });
   if (left.length > 0)
     throw new Fault("usage", `the policy includes no document from Vault that ${left[0]} could stand in for`);

@@ -16,12 +16,13 @@ import { install, uninstall } from "./install";
 import { keygen } from "./keygen";
 import { mask } from "./mask";
 import { seal, unseal } from "./seal";
+import { singleUse } from "./single-use";
 import { suggest } from "./suggest";
 import { validateToken } from "./validate-token";
 import { vault } from "./vault";
 
 const GROUPS = {
-  "Hosts:": [install, uninstall, keygen, vault, doctor, gitlab],
+  "Hosts:": [install, uninstall, keygen, vault, doctor, gitlab, singleUse],
   "Policies:": [check, explain, suggest, hash, approve],
   "Steps:": [mask, seal, unseal, ensure],
   "YouShallNotPass:": [validateToken, importCommand],

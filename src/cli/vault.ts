@@ -39,7 +39,7 @@ interface Options extends Common, SetupOptions {
 const DRY_RUN_FLAG = ["--dry-run", "show what would change, and change nothing"] as const;
 
 /** With tiers, rules in Vault are not read: they must not widen what an OIDC role trusts. */
-async function policyFor(options: Options, env: Env): Promise<Policy> {
+async function policyFor(options: Options, env: Env): Promise<{ policy: Policy; unread: string[] }> {
   const path = policyPath(env, options.policy);
   const byRule = new PolicyFile(path).validate().vault?.grants === "rules";
   const { policy, unread } = await loadPolicy(
@@ -48,8 +48,7 @@ async function policyFor(options: Options, env: Env): Promise<Policy> {
     byRule ? env : undefined,
     "leave out",
   );
-  if (byRule) note(...unread.map((text) => `warning: ${text}.`));
-  return policy;
+  return { policy, unread: byRule ? unread : [] };
 }
 
 function showDifferences(found: Difference[]): string[] {
@@ -62,23 +61,31 @@ function showDifferences(found: Difference[]): string[] {
 }
 
 async function setUp(options: Options, env: Env): Promise<void> {
-  const policy = await policyFor(options, env);
+  const { policy, unread } = await policyFor(options, env);
   const session = options.print && !personalToken(env) ? undefined : personalSession(policy, env);
   const browser = new Browser(session);
   const plan = await planSetup(policy, options, env, browser);
+  // A slip in an include's path would otherwise take the grants of all its rules away.
+  if (plan.isLive && unread.length > 0)
+    throw new Fault(
+      "usage",
+      `${unread[0]}. The pool is in use, so nothing was changed`,
+      "Store that document first, or give it with --include.",
+    );
+  note(...unread.map((text) => `warning: ${text}.`));
   const { notes, removals: removed } = plan;
   if (!session)
     note(
       "warning: with no VAULT_TOKEN this assumes KV v2, and the script replaces any keys that the mount has and removes no role.",
     );
   if (options.print || !session) {
-    note(...(plan.rules?.flatMap((grant) => grant.notes) ?? []));
+    note(...plan.limits);
     return writeAll(1, `${setupScript(plan, policy.vault?.namespace ?? vaultVariable(env, "NAMESPACE"))}\n`);
   }
   if (options.dryRun) {
     const changes = await differences(browser, plan);
     if (options.json) return sayJson({ dryRun: true, changes, notes });
-    return say(...showDifferences(changes), ...(plan.rules?.flatMap((grant) => grant.notes) ?? []));
+    return say(...showDifferences(changes), ...plan.limits);
   }
   const written = await applySetup(session, plan);
   if (options.json) sayJson({ written, removed, notes });

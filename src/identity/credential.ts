@@ -1,8 +1,8 @@
 import { existsSync, realpathSync, rmSync } from "node:fs";
 import { resolve } from "node:path";
 import { causeOf, Fault } from "../fault";
-import { readText } from "../files";
 import type { Settings } from "../policy/policy";
+import { chatValues, settingFile } from "../policy/values";
 
 /** Gives the text of `vault.auth.key`, or nothing if the login method has no file. */
 export type Credential = () => string | undefined;
@@ -12,14 +12,26 @@ const DEFAULT_FILES: Record<string, string> = {
   kubernetes: "/var/run/secrets/kubernetes.io/serviceaccount/token",
 };
 
-export function credentialPath({ vault, folder }: Settings): string | undefined {
-  const file = vault?.auth?.key ?? DEFAULT_FILES[vault?.auth?.method ?? "runner-key"];
-  return file && resolve(folder, file);
+const keyFile = ({ vault }: Settings): string | undefined =>
+  vault?.auth?.key ?? DEFAULT_FILES[vault?.auth?.method ?? "runner-key"];
+
+export function credentialPath(settings: Settings): string | undefined {
+  const file = keyFile(settings);
+  return file && resolve(settings.folder, file);
+}
+
+/** Every file with a secret that the policy names, as it is written there. */
+export function credentialFiles(settings: Settings): string[] {
+  const { vault, aws, azure } = settings;
+  const values = [...Object.values(vault?.headers ?? {}), ...chatValues(settings)];
+  const inValues = values.map((value) => (typeof value === "object" ? value.file : undefined));
+  const files = [keyFile(settings), vault?.client_key, aws?.token_file, azure?.token_file, ...inValues];
+  return [...new Set(files.filter((file) => file !== undefined))];
 }
 
 export function credentialOnDisk(settings: Settings): Credential {
   const path = credentialPath(settings);
-  return () => path && readText(path, "the key", "key");
+  return () => path && settingFile(settings, path, "the key", "key");
 }
 
 /** Takes the credential into memory and off the disk. One that is already gone fails only a job that needs it. */

@@ -3,11 +3,16 @@ import net from "node:net";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type tls from "node:tls";
 import type { Http2Connection } from "./http2";
-import type { Exchange, Request, Response, Route, TlsSettings } from "./messages";
+import {
+  HTTP1_CONNECTIONS,
+  type Exchange,
+  type Request,
+  type Response,
+  type Route,
+  type TlsSettings,
+} from "./messages";
 import { hostOf, portOf, proxyFor } from "./proxy";
 
-/** Each costs the server a handshake, and a fleet starts many jobs at once. */
-const HTTP1_CONNECTIONS = 8;
 const DEFAULT_TLS: TlsSettings = {};
 
 /** Loading takes about as long as a connection does, so it is left until that is under way. */

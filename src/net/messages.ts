@@ -57,3 +57,6 @@ export function readBody(stream: Readable): Promise<string> {
     stream.on("end", () => resolve(Buffer.concat(chunks).toString()));
   });
 }
+
+/** To one server. Each costs it a handshake, and a fleet starts many jobs at once. */
+export const HTTP1_CONNECTIONS = 8;

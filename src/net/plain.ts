@@ -1,9 +1,9 @@
 import { Agent } from "node:http";
 import { exchangeHttp1 } from "./http1";
-import type { Exchange, Request, Route } from "./messages";
+import { HTTP1_CONNECTIONS, type Exchange, type Request, type Route } from "./messages";
 import { hostOf, portOf, proxyFor } from "./proxy";
 
-const agent = new Agent({ keepAlive: true });
+const agent = new Agent({ keepAlive: true, maxSockets: HTTP1_CONNECTIONS });
 
 /** A request without TLS: on this host, or where the policy allows it. */
 export async function exchangePlain(request: Request, route: Route): Promise<Exchange> {

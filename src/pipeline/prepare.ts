@@ -11,26 +11,31 @@ export const DEFAULT_TIMEOUT = 30_000;
  * are known, and the key is gone, before anything else can fail.
  */
 export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
+  const { JOBGUARD_HANDOVER: handover } = run.env;
+  if (handover) run.handover = (await import("../handover")).takeHandover(handover);
+  const copies = run.handover?.copies;
   const file = new PolicyFile(hostPolicyPath(run.env));
-  run.settings = file.essentials();
+  run.settings = { ...file.essentials(), copies };
   run.deadline.setLength(run.settings.timeout ?? DEFAULT_TIMEOUT);
-  const consumed = run.settings.vault?.auth?.consume_key ? consumeCredential(run.settings) : undefined;
+  const consumed =
+    run.settings.vault?.auth?.consume_key && !copies ? consumeCredential(run.settings) : undefined;
   if (run.auditOnly) onAuditMode();
   run.job = run.platform.readJob();
   // In audit mode the job runs even if the rules are invalid, and the platform must know how.
   if (run.auditOnly) run.platform.configure?.(run.settings);
 
-  const policy = file.validate();
+  const policy = { ...file.validate(), copies };
   run.settings = policy;
   run.job = run.platform.configure?.(policy) ?? run.job;
   run.credential = consumed ?? credentialOnDisk(policy);
   await file.include(policy, async (vault) => {
     const { settingText } = await import("./vault");
-    return settingText(run, { vault }, "policy", run.deadline).catch((error: unknown) => {
+    const text = await settingText(run, { vault }, "policy", run.deadline).catch((error: unknown) => {
       throw error instanceof Fault
         ? new Fault(error.code, `cannot include ${vault}: ${error.message}`, error.hint)
         : error;
     });
+    return [text];
   });
   return policy;
 }

@@ -20,21 +20,25 @@ export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery)
     const refusal = "reason" in outcome ? outcome : undefined;
     const secrets = "secrets" in outcome ? outcome.secrets.map(({ name }) => name) : [];
     const { job, rule, plan, checks, approval } = run;
-    writeAudit(resolve(folder, audit.file), {
-      mode,
-      verdict: refusal ? "deny" : "allow",
-      pool,
-      rule: rule?.name,
-      code: refusal?.code,
-      reason: refusal?.reason ?? `rule "${rule?.name}" allows it`,
-      details: refusal?.details.map((detail) => detail.join(" ").trim()),
-      job: { ...job, fetched: undefined },
-      plan,
-      checks,
-      approval,
-      secrets,
-      timings: { ...run.timings, total: Math.round(elapsed()) },
-    });
+    writeAudit(
+      resolve(folder, audit.file),
+      {
+        mode,
+        verdict: refusal ? "deny" : "allow",
+        pool,
+        rule: rule?.name,
+        code: refusal?.code,
+        reason: refusal?.reason ?? `rule "${rule?.name}" allows it`,
+        details: refusal?.details.map((detail) => detail.join(" ").trim()),
+        job: { ...job, fetched: undefined },
+        plan,
+        checks,
+        approval,
+        secrets,
+        timings: { ...run.timings, total: Math.round(elapsed()) },
+      },
+      run.handover?.audit,
+    );
   };
 }
 

@@ -1,6 +1,7 @@
 import type { CheckResult } from "../checks/check";
 import { elapsed, type Deadline } from "../deadline";
 import type { Env } from "../files";
+import type { Handover } from "../handover";
 import type { Credential } from "../identity/credential";
 import { withFetched, type Job, type Plan } from "../job";
 import type { Delivery, Platform } from "../platform";
@@ -16,6 +17,8 @@ export class Run {
   credential: Credential = () => undefined;
   /** Whether the platform's costly facts are in `job`. */
   established = false;
+  /** Only on a single-use runner. */
+  handover?: Handover;
   rule?: Rule;
   plan?: Plan;
   checks?: CheckResult[];

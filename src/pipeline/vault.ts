@@ -22,7 +22,7 @@ export async function settingText(
   deadline: Deadline,
 ): Promise<string> {
   const { settings, job, rule } = run;
-  if (typeof value === "string" || !value.vault) return localValue(value, settings.folder, run.env);
+  if (typeof value === "string" || !value.vault) return localValue(value, settings, run.env);
   const store = new VaultStore(vaultOf(run).guardSession(job, rule, deadline), settings.vault);
   const place = fill(value.vault, { origin: job.origin }, settings.pool);
   return readVaultText(store, place, defaultKey).catch((error: unknown) => {

@@ -62,8 +62,8 @@ export class PolicyFile {
     return policy;
   }
 
-  /** Adds the included rules, in order. `fromVault` gives a document's text, or nothing to leave it out. */
-  async include(policy: Policy, fromVault: (place: string) => Promise<string | undefined>): Promise<void> {
+  /** Adds the included rules, in order. `fromVault` gives the text of the documents at a place, which for a job is one. */
+  async include(policy: Policy, fromVault: (place: string) => Promise<string[]>): Promise<void> {
     const problems: Problem[] = [];
     const add = (name: string, text: string): void => {
       try {
@@ -80,8 +80,7 @@ export class PolicyFile {
           add(path, readText(path, "the included file", "policy", LIMITS.policyBytes));
         }
       } else {
-        const text = await fromVault(entry.vault);
-        if (text !== undefined) add(entry.vault, text);
+        for (const text of await fromVault(entry.vault)) add(entry.vault, text);
       }
     }
     if (problems.length > 0) throw new PolicyFault(problems);

@@ -6,6 +6,8 @@ import type { SettingEntries } from "./schema/settings";
 export interface Settings extends SettingEntries {
   /** The folder that relative paths start from. */
   folder: string;
+  /** On a single-use runner, the text of each credential file by its path. The files themselves are root's. */
+  copies?: Map<string, string>;
 }
 
 export interface Rule extends RuleEntry {

@@ -1,13 +1,33 @@
 import { resolve } from "node:path";
-import { Fault } from "../fault";
+import { Fault, type FaultCode } from "../fault";
 import { readText, type Env } from "../files";
 import type { Settings } from "./policy";
 import type { Value } from "./schema/settings";
 
+/** The text of a file that a setting names, or of the copy that a single-use runner was started with. */
+export function settingFile(
+  { folder, copies }: Settings,
+  file: string,
+  what: string,
+  code: FaultCode,
+): string {
+  const path = resolve(folder, file);
+  try {
+    return copies?.get(path) ?? readText(path, what, code);
+  } catch (error) {
+    if (!copies || !(error instanceof Fault) || error.hint) throw error;
+    throw new Fault(
+      code,
+      error.message,
+      "A single-use runner has only the files that the policy named when it started. Restart it.",
+    );
+  }
+}
+
 /** The text of a setting that is written in the policy, or kept in a file or a variable. */
-export function localValue(value: Value, folder: string, env: Env): string {
+export function localValue(value: Value, settings: Settings, env: Env): string {
   if (typeof value === "string") return value;
-  if (value.file) return readText(resolve(folder, value.file), "the file", "policy").trim();
+  if (value.file) return settingFile(settings, value.file, "the file", "policy").trim();
   const text = env[value.env ?? ""];
   if (!text) throw new Fault("policy", `the policy names the variable ${value.env}, which is not set`);
   return text;

@@ -26,16 +26,18 @@ export interface AuditEntry {
   timings: Record<string, number>;
 }
 
-export function writeAudit(file: string, entry: AuditEntry): void {
+export function writeAudit(
+  file: string,
+  entry: AuditEntry,
+  write = (line: string): void => appendWhole(file, line),
+): void {
   const options = {
     base: { version: AUDIT_VERSION, host: hostname() },
     timestamp: pino.stdTimeFunctions.isoTime,
   };
   try {
     // pino's own destination may split a line over several writes, and retries some errors without end.
-    pino(options, { write: (line: string) => appendWhole(file, line) })[
-      entry.verdict === "allow" ? "info" : "warn"
-    ](entry);
+    pino(options, { write })[entry.verdict === "allow" ? "info" : "warn"](entry);
   } catch (error) {
     throw new Fault(
       "audit",

@@ -1,9 +1,8 @@
-import { resolve } from "node:path";
 import { Fault } from "../fault";
-import { readText } from "../files";
 import { send } from "../net/http";
 import type { Request, Response } from "../net/messages";
 import { retry, type RetryOptions } from "../net/retry";
+import { settingFile } from "../policy/values";
 import type { CloudContext } from "./clouds";
 
 /** The token that a cloud trades for credentials: from the file if one is named, else the job's own. */
@@ -13,7 +12,7 @@ export function federatedToken(
   audience: string,
 ): Promise<string> {
   if (!file) return context.idToken(audience);
-  return Promise.resolve(readText(resolve(context.settings.folder, file), "the token file", "login").trim());
+  return Promise.resolve(settingFile(context.settings, file, "the token file", "login").trim());
 }
 
 export function required(value: string | undefined, setting: string, variable: string): string {

@@ -112,6 +112,71 @@ test.each([
   expect(await errorsOf(host)).toEqual([expect.stringContaining(message)]);
 });
 
+describe("with rules", () => {
+  const policyOf = (allow, more = {}) => ({ pool: "judged", allow, vault: { grants: "rules", ...more } });
+  const TEAM = { A: "secret/teams/a#token" };
+  const posting = (ttl) => ({ secrets: { A: { vault: "pki/issue/web", post: { ttl } } } });
+
+  test.each([
+    [
+      [
+        {
+          ...APP,
+          ref: "refs/heads/main",
+          actor: "octocat",
+          secrets: { ...TEAM, B: { vault: "secret/${ref}/${actor}#a", optional: true } },
+        },
+      ],
+    ],
+    [
+      [
+        {
+          ...APP,
+          workflow: "acme/app/.github/workflows/a.yml",
+          secrets: { B: { vault: "secret/${workflow}#a", optional: true } },
+        },
+      ],
+    ],
+    [
+      [
+        { repository: "acme/lib" },
+        { ...APP, repository: "acme/*", secrets: { A: "secret/repos/${repository}/npm#token" } },
+      ],
+    ],
+  ])("%j has no error", async (allow) =>
+    expect(await errorsOf(await vault.host(policyOf(allow)))).toEqual([]),
+  );
+
+  test.each([
+    [posting("1h"), posting("2h"), "rule-app"],
+    [{ secrets: TEAM }, { secrets: TEAM, export_token: true }, "rule-app"],
+    [{}, { run_key: true }, "guard"],
+    [{}, { require: { approval: true } }, "guard"],
+  ])("%j changed to %j needs set-up", async (before, after, role) => {
+    const host = await vault.host(policyOf([{ ...APP, ...before }]));
+    host.use(policyOf([{ ...APP, ...after }]));
+    expect(await errorsOf(host)).toEqual([expect.stringContaining(`the role ${role} lacks`)]);
+  });
+
+  test("a wrong vault.kv is an error, and a name is shown as it is", async () => {
+    const host = await vault.host(
+      policyOf([{ ...APP, secrets: { A: "secret/COMPANY/${job}#a" } }], { kv: { secret: 1 } }),
+    );
+    expect(await errorsOf(host)).toEqual([
+      "vault.kv says that secret is KV v1, and it is not",
+      expect.stringContaining("secret/COMPANY/* does not exist"),
+    ]);
+  });
+});
+
+test("with tiers, a secret that a pull request could not read is a warning", async () => {
+  const host = await vault.host({
+    pool: "tiered",
+    allow: [{ ...APP, secrets: { A: "secret/repos/acme/app/npm#token" } }],
+  });
+  expect((await host.cli(["check", "--vault"], ADMIN)).stdout).toContain("a pull request would be refused");
+});
+
 test("a missing include is an error, and with no token the command cannot run", async () => {
   const host = await vault.host({ pool: "including", include: { vault: "secret/teams/b" }, allow: [APP] });
   expect(await errorsOf(host)).toEqual(["secret/teams/b does not exist. The nearest is secret/teams/a"]);

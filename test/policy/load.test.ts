@@ -162,7 +162,7 @@ describe("include", () => {
   const included = async (host, fromVault?) => {
     const file = new PolicyFile(host.policyFile);
     const policy = file.validate();
-    await file.include(policy, fromVault);
+    await file.include(policy, async (place) => [await fromVault(place)]);
     return policy;
   };
 

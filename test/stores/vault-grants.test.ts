@@ -194,6 +194,61 @@ test("on GitLab, a project in a nested group reads its own folder and not its na
   }
 });
 
+test("a rule named a-extra lends nothing to rule a", async () => {
+  const extra = { name: "app-extra", repository: "acme/web", secrets: { A: "secret/shared#key" } };
+  const host = await poolWith({ allow: [{ ...APP, export_token: true }, extra] });
+  expect(await readableWith((await host.run()).variables.VAULT_TOKEN)).toEqual([]);
+  expectAdmitted(await host.run({ repository: "acme/web" }), { A: "value of secret/shared" });
+});
+
+test.each([
+  [{ repository: ["acme/app", "sandbox/*"], secrets: NPM }, "Write a rule for each owner"],
+  [
+    { ref: ["refs/heads/main", "refs/tags/v*"], secrets: { A: "secret/branches/${ref}/a#key" } },
+    "for each kind of ref",
+  ],
+  [{ repository: "acme/*", repository_id: 1001, secrets: NPM }, "cannot tie a name to an id"],
+  [{ run_key: true }, "the run keys of every repository"],
+])("set-up says where Vault is wider than %j", async (rule, note) => {
+  expect((await (await poolWith({ allow: [{ ...APP, ...rule }] })).setup("--dry-run")).stdout).toContain(
+    note,
+  );
+});
+
+test("a POST's field that limits it cannot be left out", async () => {
+  const post = { common_name: "ci.example.com", ttl: "1h" };
+  const host = await poolWith({
+    allow: [{ ...APP, export_token: true, secrets: { A: { vault: "pki/issue/web", post } } }],
+  });
+  const token = (await host.run()).variables.VAULT_TOKEN;
+  const statusOf = async (fields) => (await vault.call("POST", "pki/issue/web", fields, token)).status;
+  expect([await statusOf(post), await statusOf({ common_name: post.common_name })]).toEqual([200, 403]);
+});
+
+test("a mount's name can hold a fact", async () => {
+  await vault.write("sys/mounts/kv-production", { type: "kv", options: { version: "1" } });
+  await vault.write("kv-production/app", { key: "in-production" });
+  const host = await poolWith({
+    allow: [{ ...APP, environment: "production", secrets: { A: "kv-${environment}/app#key" } }],
+  });
+  expectAdmitted(await host.run({ workerLog: inEnvironment("production") }), { A: "in-production" });
+});
+
+test("each origin's included document counts, and a slip in its path changes nothing", async () => {
+  await vault.put("secret/by-origin/internal", {
+    policy: JSON.stringify({ version: 1, allow: [{ ...APP, secrets: NPM }] }),
+  });
+  const include = { vault: "secret/by-origin/${origin}" };
+  const host = await poolWith({ include });
+  host.edit({ include: { vault: "secret/by-orign/${origin}" } });
+  expect(await host.setup()).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("nothing was changed"),
+  });
+  host.edit({ include });
+  expectAdmitted(await host.run(), { NPM: "value of secret/repos/acme/app/npm" });
+});
+
 describe("after an edit", () => {
   const first = { ...APP, name: "first", secrets: NPM };
   const second = { name: "second", repository: "acme/web", secrets: NPM };
@@ -268,7 +323,7 @@ test("rules from a file and from Vault count, and approval needs no grant of the
 });
 
 test.each([
-  [{ repository: ["acme/app", "other/web"] }, "each of its names under each of its owners"],
+  [{ repository: ["acme/app", "other/web"] }, "Write a rule for each owner"],
   [{ repository: ["acme/*", "!acme/web"] }, "Vault knows no exceptions"],
   [{ repository: undefined, repository_id: 1001 }, "for any repository, since the rule names none"],
   [{ secrets: { A: "nowhere/a#b" } }, "no mount was found for A"],

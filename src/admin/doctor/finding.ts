@@ -3,4 +3,6 @@ export interface Finding {
   message: string;
   /** Present exactly when something is wrong. */
   fix?: string;
+  /** Present for a weakness that the admin may have chosen. It does not change the exit status. */
+  advice?: string;
 }

@@ -8,10 +8,11 @@ import { keyId, parseRunnerKey } from "../../identity/runner-key";
 import type { Settings } from "../../policy/policy";
 import type { User } from "../../users";
 import { under } from "../files";
-import { hookFiles, hookFolderOf, isWhole } from "../hook-copy";
-import { EVENTS, pathMistake, runnerFolderMistake } from "../install";
+import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../hook-copy";
+import { pathMistake, runnerFolderMistake } from "../install";
 import type { RunnerEnv } from "../runner-env";
-import { canUse, writableThrough } from "./access";
+import type { Setup } from "../single-use/setup";
+import { canUse, writableThrough } from "../access";
 import type { Finding } from "./finding";
 
 const KEY_DAYS = 180;
@@ -23,9 +24,10 @@ export interface Patient {
   env: Env;
   file?: { path: string; lines: RunnerEnv; isDotEnv: boolean };
   user?: User;
+  singleUse?: Setup;
 }
 
-const topOf = ({ root }: Patient): string => under(root, "/").replace(/(.)\/$/, "$1");
+export const topOf = ({ root }: Patient): string => under(root, "/").replace(/(.)\/$/, "$1");
 
 function hookMistake(patient: Patient, variable: string): string | undefined {
   const { env, file, root, user } = patient;
@@ -132,7 +134,7 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
         ]
       : [];
   });
-  const open = file && writableThrough(user, file.path, topOf(patient));
+  const open = file && !patient.singleUse && writableThrough(user, file.path, topOf(patient));
   if (open) {
     const home = dirname(file.path);
     const fix = `chown root ${file.path} ${home} && chmod 644 ${file.path} && chmod 1775 ${home}, and keep the runner under a folder that root owns`;
@@ -150,6 +152,9 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
 export function checkAuditLog(patient: Patient, { audit, folder }: Settings): Finding[] {
   if (!audit || !patient.user) return [];
   const path = isAbsolute(audit.file) ? under(patient.root, audit.file) : resolve(folder, audit.file);
+  // On a single-use runner it is root that writes the log.
+  if (patient.singleUse && existsSync(dirname(path)))
+    return [{ check: "audit", message: `root adds each job's line to ${path}` }];
   if (canUse(patient.user, existsSync(path) ? path : dirname(path), topOf(patient), "write"))
     return [{ check: "audit", message: `${path} can be written` }];
   return [
@@ -179,7 +184,8 @@ export function checkKey(patient: Patient, settings: Settings): Finding[] {
       },
     ];
   }
-  const { user } = patient;
+  // On a single-use runner the hook reads and consumes a copy.
+  const user = patient.singleUse ? undefined : patient.user;
   const { mode, mtimeMs } = statSync(path);
   const days = Math.floor((Date.now() - mtimeMs) / 86_400_000);
   const found = (wrong: unknown, message: string, fix: string): Finding[] =>

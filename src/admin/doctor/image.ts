@@ -1,9 +1,8 @@
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { dirname, isAbsolute, join } from "node:path";
-import { credentialPath } from "../../identity/credential";
+import { credentialFiles } from "../../identity/credential";
 import { LIMITS } from "../../limits";
 import type { Settings } from "../../policy/policy";
-import { chatValues } from "../../policy/values";
 import { decodeText } from "../../text";
 import { filesUnder, readIfThere, under } from "../files";
 import { RunnerEnv } from "../runner-env";
@@ -15,20 +14,15 @@ const SECRET_VARIABLE =
 const SECRET_TEXT = /PRIVATE KEY-----|\bhv[sb]\.[\w-]{20}|\b[sb]\.[A-Za-z\d]{24}/;
 
 function secretFiles({ root, file, env }: Patient, settings: Settings): string[] {
-  const { vault, folder } = settings;
-  const values = [...Object.values(vault?.headers ?? {}), ...chatValues(settings)];
+  const { folder } = settings;
   const named = [
-    credentialPath({ ...settings, folder: "/" }) && (vault?.auth?.key ?? "runner.key"),
-    vault?.client_key,
+    ...credentialFiles(settings),
     ...[
       "VAULT_CLIENT_KEY",
       "BAO_CLIENT_KEY",
       "AWS_WEB_IDENTITY_TOKEN_FILE",
       "AZURE_FEDERATED_TOKEN_FILE",
     ].map((name) => env[name]),
-    settings.aws?.token_file,
-    settings.azure?.token_file,
-    ...values.map((value) => (typeof value === "object" ? value.file : undefined)),
   ].flatMap((path) => (path ? [isAbsolute(path) ? under(root, path) : join(folder, path)] : []));
   const homes = under(root, "/home");
   const tokens = [

@@ -16,7 +16,7 @@ import { apiPath, type Mount } from "../../stores/vault/mounts";
 import { kvMountOf } from "../../stores/vault/store";
 import type { Browser } from "./browser";
 import { ACCESSOR_VARIABLE, policyName, type Setup } from "./objects";
-import { ruleGrants, type MountFinder } from "./rule-grants";
+import { ruleGrants, runKeyNotes, type MountFinder } from "./rule-grants";
 import { planTrust, type TrustOptions } from "./trust";
 
 export interface SetupOptions extends TrustOptions {
@@ -31,6 +31,10 @@ export interface Planned extends Setup {
   /** The roles and policies that nothing in the policy needs any more. */
   removals: string[];
   notes: string[];
+  /** Those of the notes that say where Vault is wider than the rules. */
+  limits: string[];
+  /** Whether the pool has been set up before. */
+  isLive: boolean;
 }
 
 function authMountFor(policy: Policy, options: SetupOptions): { mount: string; oidc: boolean } {
@@ -175,12 +179,15 @@ export async function planSetup(
   const rules = policy.vault?.grants === "rules" ? await ruleGrants(policy, browser, mountOf) : undefined;
   const stale = await staleRoles(browser, mount, roles, rules?.map(({ role }) => role) ?? [...TIERS]);
   const bound = await Promise.all([GUARD_ROLE, "build"].map((role) => earlier(`auth/${mount}/role/${role}`)));
+  const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...runKeyNotes(policy)] : [];
   const [audience] = audiencesOf(policy, env);
   return {
     policy,
     authMount: mount,
     trust,
     rules,
+    limits,
+    isLive: roles.length > 0,
     audiences: [
       ...new Set([...bound.flatMap((role) => digList(role, "bound_audiences").map(String)), audience]),
     ],
@@ -200,7 +207,7 @@ export async function planSetup(
     ]),
     notes: [
       ...notes,
-      ...(rules?.flatMap((grant) => grant.notes) ?? layoutNotes(policy, mount, kvMount, inUse)),
+      ...(rules ? limits : layoutNotes(policy, mount, kvMount, inUse)),
       ...(options.remove === false && stale.length > 0
         ? [
             `The pool's key can still use the roles ${stale.join(", ")}. Run this without --no-remove once no runner needs them.`,

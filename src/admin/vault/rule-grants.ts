@@ -6,7 +6,16 @@ import type { Reference } from "../../secrets/reference";
 import { hasOwnGrant, roleOf } from "../../stores/vault/grant";
 import type { Grant } from "../../stores/vault/layout";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
-import { allows, boundOf, discover, formsOf, globsOf, isRepositoryClaim, type Bound } from "./templates";
+import {
+  allows,
+  boundOf,
+  discover,
+  formsOf,
+  globsOf,
+  isRepositoryClaim,
+  templatedMounts,
+  type Bound,
+} from "./templates";
 import type { Browser } from "./browser";
 
 /** What Vault is to let one rule do. */
@@ -86,16 +95,17 @@ function pathNotes(
 /** The key's holder chooses the claims, so a claim that the rule leaves open opens every folder that it can name. */
 function claimNotes(policy: Policy, rule: Rule, bounds: Map<string, Bound>): string[] {
   const claims = [...bounds.keys()];
-  const varying = claims.filter(
-    (claim) => isRepositoryClaim(claim) && (bounds.get(claim)?.globs.length ?? 0) > 1,
+  const fieldOf = (claim: string): string =>
+    isRepositoryClaim(claim) ? "repository" : claim.replace(/^ref_(?:kind|name)$/, "ref");
+  const fields = [...new Set(claims.map(fieldOf))];
+  // Vault holds each segment to a list of its own, so `a/x` and `b/y` also allow `a/y`.
+  const mixed = fields.filter(
+    (field) => claims.filter((claim) => fieldOf(claim) === field && bounds.get(claim)?.varies).length > 1,
   );
-  const fields = [
-    ...new Set(
-      claims.map((claim) =>
-        isRepositoryClaim(claim) ? "repository" : claim.replace(/^ref_(?:kind|name)$/, "ref"),
-      ),
-    ),
-  ];
+  const isById =
+    fields.includes("repository") &&
+    (rule.repository_id ?? rule.repository_owner_id) &&
+    rule.repository?.join().includes("*");
   const patternsOf = (field: string): string[] | undefined => rule[field as "repository"];
   const open = fields.filter((field) => field !== "origin" && !patternsOf(field));
   const excepted = fields.filter(
@@ -110,9 +120,13 @@ function claimNotes(policy: Policy, rule: Rule, bounds: Map<string, Bound>): str
       (field) =>
         `Vault knows no exceptions, so the pool's key can also read the paths of a ${field} that a !pattern or a deny rule refuses`,
     ),
-    ...(varying.length > 1
+    ...mixed.map(
+      (field) =>
+        `the pool's key can also read the paths of a ${field} that is put together from the parts of different patterns. Write a rule for each ${field === "ref" ? "kind of ref" : "owner"}`,
+    ),
+    ...(isById
       ? [
-          "the pool's key can also read the paths of each of its names under each of its owners. Write a rule for each owner",
+          "Vault cannot tie a name to an id, so the pool's key can read the paths of every repository that the pattern matches",
         ]
       : []),
   ];
@@ -148,15 +162,18 @@ async function grantOf(
         `${reference.path} of rule "${rule.name}" cannot be granted: Vault would read it as a pattern`,
       );
     for (const form of formsOf(policy, rule, reference.path)) {
-      const mount = await mountOf(form);
-      onlyKv &&= mount.kv !== undefined && !reference.post;
-      grants.push(
-        reference.post ? [form, ["update"], parametersOf(reference)] : [apiPath(mount, form), ["read"]],
-      );
-      notes.push(...pathNotes(name, reference, mount));
+      const templated = await templatedMounts(browser, form, boundFor);
+      const mounts = templated.length > 0 ? templated : [await mountOf(form)];
+      for (const mount of mounts) {
+        onlyKv &&= mount.kv !== undefined && !reference.post;
+        grants.push(
+          reference.post ? [form, ["update"], parametersOf(reference)] : [apiPath(mount, form), ["read"]],
+        );
+        notes.push(...pathNotes(name, reference, mount));
+        for (const claims of await discover(browser, mount, form, boundFor))
+          for (const [claim, value] of Object.entries(claims)) (spelled[claim] ??= []).push(value);
+      }
       for (const claim of insertsOf(form)) bounds.set(claim, boundFor(claim));
-      for (const claims of await discover(browser, mount, form, boundFor))
-        for (const [claim, value] of Object.entries(claims)) (spelled[claim] ??= []).push(value);
     }
   }
   const templated = [...bounds].map(([claim, bound]): [string, string[]] => {
@@ -177,6 +194,15 @@ async function grantOf(
     notes: [...new Set(notes)].map((note) => `Rule "${rule.name}": ${note}.`),
   };
 }
+
+/** Run keys are kept by the repository's id, which only a rule can tell set-up. */
+export const runKeyNotes = ({ allow }: Policy): string[] =>
+  allow
+    .filter((rule) => rule.run_key && (globsOf(rule, "repository_id") ?? ["*"]).join().includes("*"))
+    .map(
+      ({ name }) =>
+        `Rule "${name}": the pool's key can read the run keys of every repository on the mount. Give the rule a repository_id.`,
+    );
 
 export const rulesWithGrants = (policy: Policy): Rule[] =>
   policy.allow.filter((rule) => hasOwnGrant(policy, rule) && logsIn(policy, rule));

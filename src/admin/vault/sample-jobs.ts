@@ -2,26 +2,50 @@ import type { Claims } from "../../identity/claims";
 import { ORIGINS, splitRepository, type FactName, type Job } from "../../job";
 import { decidingRule } from "../../policy/decide";
 import { exampleOf } from "../../policy/example";
-import { FIELDS, type FieldName } from "../../policy/fields";
+import { FIELD_NAMES, FIELDS, type FieldName } from "../../policy/fields";
 import { takes } from "../../policy/needs";
-import type { Policy, Rule } from "../../policy/policy";
+import type { Policy, Rule, Rules } from "../../policy/policy";
 import { insertsOf } from "../../secrets/path";
+import { factsInPaths, hasOwnGrant } from "../../stores/vault/grant";
 import type { Mount } from "../../stores/vault/mounts";
 import type { Browser } from "./browser";
 import { boundOf, discover, formsOf, globsOf, isRepositoryClaim } from "./templates";
 
 type Facts = Partial<Record<FactName, string>>;
 
-/** Stands where the rule has a wildcard. */
-export const ANY = "ANY";
+/** Stands where the rule has a wildcard. No real name holds it. */
+export const ANY = "any0f7c1e";
 
 function valuesOf(rule: Rule, field: FactName): string[] | undefined {
   if (field === "origin") return ORIGINS.filter((origin) => takes(rule, field, origin));
   const globs = field in FIELDS ? globsOf(rule, field as FieldName) : undefined;
-  return globs?.map((glob) => (glob === "**" && field === "repository" ? "*/*" : glob).replace(/\*+/g, ANY));
+  // A workflow's pattern can be its whole path, and its fact is the file's name.
+  const valueOf = (glob: string): string =>
+    field === "workflow"
+      ? glob.replace(/^.*\//s, "")
+      : glob === "**" && field === "repository"
+        ? "*/*"
+        : glob;
+  return globs?.map((glob) => valueOf(glob).replace(/\*+/g, ANY));
 }
 
 const DEFAULTS: Facts = { repository: `${ANY}/${ANY}`, ref: `refs/heads/${ANY}` };
+
+const factOf = (insert: string): FactName =>
+  insert.replace(/^repository_(?:owner|name)$/, "repository") as FactName;
+
+/** A role is bound to the facts in all of its rule's paths, so every login needs a value for each. */
+function forTheLogin(policy: Policy, rule: Rule): Facts {
+  const facts = factsInPaths(policy, rule).map(factOf);
+  return Object.fromEntries(facts.map((fact) => [fact, valuesOf(rule, fact)?.[0] ?? DEFAULTS[fact] ?? ANY]));
+}
+
+/** The rules that decide before this one, on these facts alone. */
+function rulesBefore(policy: Policy, rule: Rule, facts: string[]): Rules {
+  const restsOnThem = (each: Rule): boolean =>
+    FIELD_NAMES.every((field) => !each[field] || facts.includes(field));
+  return { ...policy, allow: policy.allow.slice(0, policy.allow.indexOf(rule)).filter(restsOnThem) };
+}
 
 /** One job for each choice among the values that decide the path and the tier. */
 function combinations(rule: Rule, inPath: FactName[]): Facts[] {
@@ -87,7 +111,7 @@ export async function sampleJobs(
   browser: Browser,
 ): Promise<Job[]> {
   const inserts = insertsOf(path).filter((fact) => fact !== "pool");
-  const inPath = inserts.map((fact) => fact.replace(/^repository_(?:owner|name)$/, "repository") as FactName);
+  const inPath = inserts.map(factOf);
   const forms = inPath.length > 0 ? formsOf(policy, rule, path) : [];
   const found = await Promise.all(
     forms.map((form) => discover(browser, mount, form, (claim) => boundOf(policy, rule, claim))),
@@ -95,7 +119,7 @@ export async function sampleJobs(
   const pathFacts = (facts: Facts): string => inPath.map((fact) => facts[fact]).join("\n");
   const isAdmitted = (facts: Facts): boolean =>
     inPath.every((fact) => !(fact in FIELDS) || takes(rule, fact as FieldName, facts[fact] ?? "")) &&
-    !decidingRule({ ...policy, allow: [] }, exampleOf(facts));
+    !decidingRule(rulesBefore(policy, rule, ["repository", "origin", ...inPath]), exampleOf(facts));
   const jobs = combinations(rule, inPath).flatMap((facts) => {
     const isOpen = pathFacts(facts).includes(ANY);
     const inVault = found
@@ -107,5 +131,11 @@ export async function sampleJobs(
       );
     return inVault.length > 0 ? inVault : [inPath.length > 0 ? facts : spelledAsIn(path, facts)];
   });
-  return jobs.map((facts) => ({ ...exampleOf(facts), platform: policy.gitlab ? "gitlab" : "github" }));
+  const bound = hasOwnGrant(policy, rule) ? forTheLogin(policy, rule) : {};
+  const given = (facts: Facts): Facts =>
+    Object.fromEntries(Object.entries(facts).filter(([, value]) => value));
+  return jobs.map((facts) => ({
+    ...exampleOf({ ...bound, ...given(facts) }),
+    platform: policy.gitlab ? "gitlab" : "github",
+  }));
 }

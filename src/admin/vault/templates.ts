@@ -51,6 +51,8 @@ export function formsOf(settings: Settings, rule: Rule, path: string): string[] 
 export interface Bound {
   globs: string[];
   ignoresCase: boolean;
+  /** Whether the rule's patterns differ in this claim. */
+  varies?: boolean;
 }
 
 function repositoryGlobs(settings: Settings, rule: Rule, claim: string): string[] {
@@ -69,6 +71,7 @@ export function boundOf(settings: Settings, rule: Rule, claim: string): Bound {
   const bound = (globs: string[], ignoresCase: boolean): Bound => ({
     globs: globs.includes("*") ? ["*"] : [...new Set(globs)],
     ignoresCase,
+    varies: new Set(globs).size > 1,
   });
   if (isRepositoryClaim(claim)) return bound(repositoryGlobs(settings, rule, claim), true);
   if (claim === "ref_kind" || claim === "ref_name")
@@ -98,6 +101,22 @@ function claimsIn(segment: string, name: string): Claims | undefined {
   ).exec(name);
   if (!values) return undefined;
   return Object.fromEntries(insertsOf(segment).map((claim, index) => [claim, values[index + 1] ?? ""]));
+}
+
+/** For a form whose mount has a fact in its name, as in `kv-${environment}/app`: that name, with each kind of engine that it can mean. */
+export async function templatedMounts(
+  browser: Browser,
+  form: string,
+  boundFor: (claim: string) => Bound,
+): Promise<Mount[]> {
+  const found: Mount[] = [];
+  for (const path of await browser.mountPaths()) {
+    const template = form.split("/").slice(0, path.split("/").length).join("/");
+    const claims = Object.entries(claimsIn(template, path) ?? {});
+    if (claims.length > 0 && claims.every(([claim, value]) => allows(boundFor(claim), value)))
+      found.push({ ...(await browser.mountOf(`${path}/x`)), path: template });
+  }
+  return found;
 }
 
 /** The values that Vault's own folders give a form's claims, as they are spelled there. */

@@ -1,9 +1,10 @@
 import { closest } from "fastest-levenshtein";
 import { Fault } from "../../fault";
+import type { Env } from "../../files";
 import { claimsFor } from "../../identity/claims";
 import type { Job } from "../../job";
 import { dig } from "../../json";
-import { guardPlaces, vaultSecretsOf } from "../../policy/needs";
+import { guardPlaces, takes, usesVault, vaultSecretsOf } from "../../policy/needs";
 import type { Policy, Rule } from "../../policy/policy";
 import { fill, insertsOf, replaceInserts } from "../../secrets/path";
 import { splitKey, type Reference } from "../../secrets/reference";
@@ -15,6 +16,7 @@ import { apiPath, type Mount } from "../../stores/vault/mounts";
 import { VaultStore } from "../../stores/vault/store";
 import { whyForbidden, type Access } from "./acl";
 import { Browser } from "./browser";
+import { outdatedRoles } from "./outdated";
 import { guardPathsOf } from "./plan";
 import { namingMistakes } from "./rule-grants";
 import { ANY, sampleJobs } from "./sample-jobs";
@@ -42,6 +44,7 @@ export class Verifier {
   constructor(
     private readonly policy: Policy,
     private readonly session: Session,
+    private readonly env: Env,
   ) {
     this.browser = new Browser(session);
   }
@@ -49,7 +52,7 @@ export class Verifier {
   async findings(): Promise<VaultFinding[]> {
     const { policy } = this;
     const unnamed = namingMistakes(policy).map(([rule]) => rule);
-    const found = await this.ofGuard();
+    const found = [...(await this.ofStatedVersions()), ...(await this.ofGuard())];
     for (const rule of policy.allow.filter((each) => !unnamed.includes(each))) {
       for (const [name, reference] of vaultSecretsOf(policy, rule)) {
         const each = await this.ofSecret(rule, name, reference);
@@ -62,7 +65,31 @@ export class Verifier {
         );
       }
     }
-    return [...new Map(found.map((finding) => [finding.message, finding])).values()];
+    if (unnamed.length === 0 && !found.some(({ level }) => level === "error"))
+      found.push(...(await this.ofRoles()));
+    const shown = found.map((finding) => ({ ...finding, message: finding.message.replaceAll(ANY, "*") }));
+    return [...new Map(shown.map((finding) => [finding.message, finding])).values()];
+  }
+
+  private async ofStatedVersions(): Promise<VaultFinding[]> {
+    const found: VaultFinding[] = [];
+    for (const [path, stated] of Object.entries(this.policy.vault?.kv ?? {})) {
+      const mount = await this.browser.mountOf(`${path.replace(/\/$/, "")}/x`);
+      if (mount && mount.kv !== stated)
+        found.push({ level: "error", message: `vault.kv says that ${path} is KV v${stated}, and it is not` });
+    }
+    return found;
+  }
+
+  /** What the paths alone do not show: a POST's fields, a token for the job, run keys and approvals. */
+  private async ofRoles(): Promise<VaultFinding[]> {
+    const { policy, env, browser } = this;
+    const roles =
+      policy.vault?.grants === "rules" && usesVault(policy) ? await outdatedRoles(policy, env, browser) : [];
+    return roles.map((role) => ({
+      level: "error",
+      message: `the role ${role} lacks something that the policy now needs. Run \`jobguard vault setup\``,
+    }));
   }
 
   private get rolesAreKnown(): boolean {
@@ -106,7 +133,25 @@ export class Verifier {
     const found: VaultFinding[] = [];
     for (const job of jobs.filter(({ origin }) => !isShared || origin === "internal"))
       found.push(...(await this.ofJob(rule, { ...reference, path: template }, job)));
-    return found;
+    return found.length > 0 || !jobs[0]
+      ? found
+      : this.ofPullRequest(rule, { ...reference, path: template }, jobs[0]);
+  }
+
+  /** A rule that names neither event nor ref also admits pull requests, which have a lower tier. */
+  private async ofPullRequest(rule: Rule, reference: Reference, job: Job): Promise<VaultFinding[]> {
+    if (
+      hasOwnGrant(this.policy, rule) ||
+      rule.event ||
+      !takes(rule, "ref", "refs/pull/1/merge") ||
+      job.origin !== "internal"
+    )
+      return [];
+    const found = await this.ofJob(rule, reference, { ...job, event: "pull_request" });
+    return found.map(({ message }) => ({
+      level: "warning",
+      message: `a pull request would be refused: ${message}`,
+    }));
   }
 
   private async ofJob(rule: Rule, reference: Reference, job: Job): Promise<VaultFinding[]> {
@@ -119,7 +164,6 @@ export class Verifier {
       throw error;
     }
     const mount = await this.browser.mountOf(path);
-    const isOpen = path !== reference.path && path.includes(ANY);
     if (!mount) return [{ level: "error", message: await this.noMount(path) }];
     const access = reference.post
       ? { path, capability: "update" }
@@ -131,12 +175,9 @@ export class Verifier {
     const missing =
       mount.kv && !reference.post ? await this.whyMissing(mount, { ...reference, path }) : undefined;
     const mayLack = reference.optional || insertsOf(reference.path).some((fact) => FLEETING.includes(fact));
-    const shown = (text: string): string => (isOpen ? text.replaceAll(ANY, "*") : text);
     return [
-      ...(missing
-        ? [{ level: mayLack ? ("warning" as const) : ("error" as const), message: shown(missing) }]
-        : []),
-      ...(forbidden ? [{ level: "error" as const, message: shown(forbidden) }] : []),
+      ...(missing ? [{ level: mayLack ? ("warning" as const) : ("error" as const), message: missing }] : []),
+      ...(forbidden ? [{ level: "error" as const, message: forbidden }] : []),
     ];
   }
 

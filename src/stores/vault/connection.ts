@@ -2,10 +2,10 @@ import { readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseDuration } from "../../duration";
 import { causeOf, Fault } from "../../fault";
-import { readText, type Env } from "../../files";
+import type { Env } from "../../files";
 import type { Route, TlsSettings } from "../../net/messages";
 import type { Settings } from "../../policy/policy";
-import { localValue } from "../../policy/values";
+import { localValue, settingFile } from "../../policy/values";
 import { vaultAddresses, vaultVariable, type Addresses } from "./address";
 
 export interface Connection {
@@ -34,18 +34,18 @@ function parsed<T>(
 const asBoolean = (text: string): boolean | undefined =>
   /^(?:1|t|true)$/i.test(text) ? true : /^(?:0|f|false)$/i.test(text) ? false : undefined;
 
-function readPem(path: string): string {
-  const text = readText(path, "the certificate or key", "policy");
+function readPem(settings: Settings, path: string): string {
+  const text = settingFile(settings, path, "the certificate or key", "policy");
   if (!text.includes("-----BEGIN ")) throw new Fault("policy", `${path} is not a PEM file`);
   return text;
 }
 
 /** Hidden entries are the inner workings of a mounted Secret or ConfigMap. */
-function pemsUnder(path: string): string[] {
+function pemsUnder(settings: Settings, path: string): string[] {
   try {
-    if (!statSync(path).isDirectory()) return [readPem(path)];
+    if (!statSync(path).isDirectory()) return [readPem(settings, path)];
     const names = readdirSync(path).filter((name) => !name.startsWith("."));
-    return names.flatMap((name) => pemsUnder(join(path, name)));
+    return names.flatMap((name) => pemsUnder(settings, join(path, name)));
   } catch (error) {
     throw error instanceof Fault
       ? error
@@ -53,13 +53,14 @@ function pemsUnder(path: string): string[] {
   }
 }
 
-function tlsOptions({ vault = {}, folder }: Settings, env: Env): TlsSettings & { ca?: string } {
+function tlsOptions(settings: Settings, env: Env): TlsSettings & { ca?: string } {
+  const { vault = {}, folder } = settings;
   const pem = (setting: string | undefined, name: string): string | undefined => {
     const path = setting ?? vaultVariable(env, name);
-    return path ? readPem(resolve(folder, path)) : vaultVariable(env, `${name}_BYTES`);
+    return path ? readPem(settings, resolve(folder, path)) : vaultVariable(env, `${name}_BYTES`);
   };
   const caPath = vault.ca_cert ? undefined : vaultVariable(env, "CAPATH");
-  const more = caPath ? pemsUnder(resolve(folder, caPath)) : [];
+  const more = caPath ? pemsUnder(settings, resolve(folder, caPath)) : [];
   const cert = pem(vault.client_cert, "CLIENT_CERT");
   const key = pem(vault.client_key, "CLIENT_KEY");
   if (!cert !== !key) throw new Fault("policy", "a client certificate needs both client_cert and client_key");
@@ -77,7 +78,7 @@ function tlsOptions({ vault = {}, folder }: Settings, env: Env): TlsSettings & {
 
 /** The policy's settings, else the variables that Vault's own client reads. */
 export function vaultConnection(settings: Settings, env: Env): Connection {
-  const { vault = {}, folder } = settings;
+  const { vault = {} } = settings;
   const addresses = vaultAddresses(settings, env);
   const tls = tlsOptions(settings, env);
   const timeout = parsed(env, "CLIENT_TIMEOUT", "a duration", (text) =>
@@ -94,7 +95,7 @@ export function vaultConnection(settings: Settings, env: Env): Connection {
       timeout: timeout || (addresses.length > 1 ? 5000 : undefined),
     },
     headers: Object.fromEntries(
-      Object.entries(vault.headers ?? {}).map(([name, value]) => [name, localValue(value, folder, env)]),
+      Object.entries(vault.headers ?? {}).map(([name, value]) => [name, localValue(value, settings, env)]),
     ),
     namespace: vault.namespace ?? vaultVariable(env, "NAMESPACE"),
     ca: tls.ca,

@@ -29,7 +29,9 @@ export function roleOf(rule: Rule): string {
   }
   const words = rule.name.toLowerCase().match(/[a-z\d]+/g) ?? [];
   const slug = words.join("-").slice(0, 40).replace(/-$/, "");
-  const parts = slug === rule.name ? [slug] : [slug, sha256(rule.name).slice(0, 8)];
+  // The policy of a rule named `a-extra` must not be the one that rule `a` keeps for the admin.
+  const parts =
+    slug === rule.name && !slug.endsWith("-extra") ? [slug] : [slug, sha256(rule.name).slice(0, 8)];
   return RULE_ROLE_PREFIX + parts.filter(Boolean).join("-");
 }
 

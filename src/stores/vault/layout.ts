@@ -17,12 +17,23 @@ export interface Layout {
 /** `parameters` are the only fields that a request may send, each with its values, or none for any value. */
 export type Grant = [path: string, capabilities: string[], parameters?: Record<string, string[]>];
 
-function block([path, capabilities, parameters]: Grant): string {
+/** A field such as `ttl` limits a request, so it may not be left out. Vault joins the blocks of one path. */
+function requiredIn([path, , parameters = {}]: Grant, all: Grant[]): string[] {
+  const alike = all.filter(([each]) => each === path);
+  return Object.keys(parameters).filter((field) => alike.every(([, , each = {}]) => field in each));
+}
+
+function block(grant: Grant, _: number, all: Grant[]): string {
+  const [path, capabilities, parameters] = grant;
   const allowed = Object.entries(parameters ?? {}).map(
     ([field, values]) => `    ${JSON.stringify(field)} = ${JSON.stringify(values)}\n`,
   );
-  const limits = allowed.length > 0 ? `  allowed_parameters = {\n${allowed.join("")}  }\n` : "";
-  return `path ${JSON.stringify(path)} {\n  capabilities = ${JSON.stringify(capabilities)}\n${limits}}\n`;
+  const required = parameters ? requiredIn(grant, all) : [];
+  const limits = [
+    allowed.length > 0 ? `  allowed_parameters = {\n${allowed.join("")}  }\n` : "",
+    required.length > 0 ? `  required_parameters = ${JSON.stringify(required)}\n` : "",
+  ];
+  return `path ${JSON.stringify(path)} {\n  capabilities = ${JSON.stringify(capabilities)}\n${limits.join("")}}\n`;
 }
 
 /** Vault refuses a policy with no text. */

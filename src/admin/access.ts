@@ -1,12 +1,13 @@
 import { existsSync, realpathSync, statSync, type Stats } from "node:fs";
 import { dirname } from "node:path";
-import type { User } from "../../users";
+import type { User } from "../users";
 
 // These go by owner, group and mode. They do not see ACLs or read-only mounts.
 
-const [READ, WRITE, SEARCH, STICKY] = [4, 2, 1, 0o1000];
+export const [READ, WRITE] = [4, 2];
+const [SEARCH, STICKY] = [1, 0o1000];
 
-function allows({ uid, gid, mode }: Stats, user: User, bit: number): boolean {
+export function allows({ uid, gid, mode }: Stats, user: User, bit: number): boolean {
   return (
     user.uid === 0 || Boolean(mode & (bit << (uid === user.uid ? 6 : user.groups.includes(gid) ? 3 : 0)))
   );

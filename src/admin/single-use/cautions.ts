@@ -1,0 +1,40 @@
+import * as fs from "node:fs";
+import { join } from "node:path";
+import { findUser } from "../../users";
+import { plainNeighbours, type Setup } from "./setup";
+
+export const UPDATE_ADVICE =
+  "The runner no longer updates itself, and GitHub gives it no jobs 30 days after a release that it lacks. To update it, run `./svc.sh stop`, unpack the new release over its folder, and run `./svc.sh start`.";
+
+/** A device that is the old user's own, and not open to one of its groups. */
+function lostDevices({ formerUser }: Setup): string[] {
+  const { uid } = findUser(formerUser);
+  const folders = fs
+    .readdirSync("/dev", { withFileTypes: true })
+    .filter((entry) => entry.isDirectory() && !/^(?:pts|shm|mqueue)$/.test(entry.name));
+  const paths = ["/dev", ...folders.map(({ name }) => join("/dev", name))].flatMap((folder) =>
+    fs.readdirSync(folder).map((name) => join(folder, name)),
+  );
+  return paths.filter((path) => {
+    const stat = fs.lstatSync(path, { throwIfNoEntry: false });
+    const isOwn = uid !== 0 && stat?.uid === uid && (stat.isCharacterDevice() || stat.isBlockDevice());
+    return (
+      isOwn && !(stat.mode & 0o006) && !(stat.mode & 0o060 && findUser(formerUser).groups.includes(stat.gid))
+    );
+  });
+}
+
+/** What the admin should know, though nothing here can mend it. */
+export function cautionsFor(setup: Setup): string[] {
+  const neighbours = plainNeighbours(setup.unit);
+  return [
+    ...neighbours.map(
+      (unit) =>
+        `${unit} is not single-use. Its jobs reach whatever their user can, which may be the key, the audit log and this runner's folder`,
+    ),
+    ...setup.kept.map(({ folder }) => `${folder} is kept, and so is a channel from one job to the next`),
+    ...lostDevices(setup).map(
+      (path) => `${path} belongs to ${setup.formerUser}, and jobs need a group to use it`,
+    ),
+  ];
+}

@@ -1,0 +1,62 @@
+import { constants, readFileSync } from "node:fs";
+import { resolve } from "node:path";
+import { Fault } from "../../fault";
+import { credentialFiles } from "../../identity/credential";
+import { enforce, LIMITS } from "../../limits";
+import { PolicyFile } from "../../policy/load";
+import type { Settings } from "../../policy/policy";
+import { decodeText, shellQuote } from "../../text";
+import { findUser, type User } from "../../users";
+import { allows, READ } from "../access";
+import { system } from "./service";
+import { userOf, type Setup } from "./setup";
+import { expectRootsAlone, withFile } from "./trusted";
+
+export const groupId = (name: string): number =>
+  /^\d+$/.test(name) ? Number(name) : Number(system("getent", ["group", "--", name]).split(":")[2]);
+
+/** The jobs' user, with the groups that the unit gives it. */
+export function jobUser(setup: Setup): User {
+  const user = findUser(userOf(setup));
+  if (user.uid === 0) throw new Fault("usage", `${user.name} is root`);
+  return { ...user, groups: [...user.groups, ...setup.groups.map(groupId)] };
+}
+
+/** The policy decides what root copies and where it writes. */
+export function policyFileOf({ policy }: Pick<Setup, "policy">): PolicyFile {
+  expectRootsAlone(policy, "the policy");
+  return new PolicyFile(policy);
+}
+
+/** In audit mode jobs run even under a policy with mistakes. */
+export function settingsOf(setup: Pick<Setup, "policy">): Settings {
+  const file = policyFileOf(setup);
+  try {
+    return file.validate();
+  } catch (error) {
+    if (file.essentials().mode === "audit") return file.essentials();
+    throw error;
+  }
+}
+
+export const credentialPaths = (settings: Settings): string[] =>
+  credentialFiles(settings).map((path) => resolve(settings.folder, path));
+
+/** The text of each credential file that the policy names and that exists. */
+export function copiesFor(settings: Settings, user: User): Record<string, string> {
+  const copy = (path: string): string | undefined =>
+    withFile(path, constants.O_RDONLY, (fd, stat) => {
+      if (allows(stat, user, READ))
+        throw new Fault(
+          "key",
+          `a job could read ${path} itself`,
+          `chown root: ${shellQuote(path)} && chmod 600 ${shellQuote(path)}`,
+        );
+      enforce(LIMITS.settingBytes, stat.size, path);
+      const text = decodeText(readFileSync(fd));
+      if (text === undefined) throw new Fault("key", `${path} is neither UTF-8 nor UTF-16`);
+      return text;
+    });
+  const pairs = credentialPaths(settings).map((path) => [path, copy(path)] as const);
+  return Object.fromEntries(pairs.filter((pair): pair is [string, string] => pair[1] !== undefined));
+}

@@ -1,0 +1,21 @@
+import type { Env } from "../../files";
+import type { Policy } from "../../policy/policy";
+import { GUARD_ROLE } from "../../stores/vault/grant";
+import { differences } from "./apply";
+import type { Browser } from "./browser";
+import { policyName } from "./objects";
+import { planSetup } from "./plan";
+
+/** With grants: rules, the roles that lack a path, a POST's field or the kind of token that set-up would now give them. */
+export async function outdatedRoles(policy: Policy, env: Env, browser: Browser): Promise<string[]> {
+  const plan = await planSetup(policy, {}, env, browser);
+  const lacking = (await differences(browser, plan))
+    .filter(({ added }) => added.some((line) => /^(?:path|token_type) /.test(line)))
+    .map(({ path }) => path);
+  const { authMount, rules = [] } = plan;
+  return [GUARD_ROLE, ...rules.map(({ role }) => role)].filter((role) =>
+    [`auth/${authMount}/role/${role}`, `sys/policies/acl/${policyName(authMount, role)}`].some((path) =>
+      lacking.includes(path),
+    ),
+  );
+}

@@ -1,0 +1,25 @@
+import { noteEnd, waitForTurn } from "../admin/single-use/back-off";
+import { jobUser } from "../admin/single-use/credentials";
+import { finishJob, tookJob } from "../admin/single-use/finish";
+import { readSetup } from "../admin/single-use/setup";
+import { startFresh } from "../admin/single-use/start";
+import { note, type Register } from "./context";
+
+/** What the unit of a single-use runner calls, as root, around each job. It is not for people, and so not in the help. */
+export const singleUse: Register = (program, { env }) => {
+  const parent = program.command("single-use", { hidden: true });
+  parent.command("start <setup>").action(async (path: string) => {
+    // This is how systemd stops the unit, which should not then count as failed.
+    process.on("SIGINT", () => process.exit(0));
+    const setup = readSetup(path);
+    await waitForTurn(setup, note);
+    const user = jobUser(setup);
+    await finishJob(setup, user, env, note);
+    startFresh(setup, user);
+  });
+  parent.command("stop <setup>").action(async (path: string) => {
+    const setup = readSetup(path);
+    noteEnd(setup, tookJob(setup));
+    await finishJob(setup, jobUser(setup), env, note);
+  });
+};

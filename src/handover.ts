@@ -1,0 +1,50 @@
+import { constants, openSync, readFileSync, unlinkSync } from "node:fs";
+import { causeOf, Fault } from "./fault";
+import { appendTo } from "./files";
+
+// On a single-use runner, root prepares three files for the hook before each job: copies of the credentials, a
+// file for the audit lines, and one for a Vault token that outlives the hook. The hook opens them and removes
+// their names before any step runs. Root keeps a second name for the last two, in a folder that no job can enter.
+
+/** What the file that JOBGUARD_HANDOVER names holds, as JSON. */
+export interface HandoverFile {
+  version: 1;
+  /** Each credential file's text, by its path. */
+  copies: Record<string, string>;
+  audit: string;
+  token: string;
+}
+
+export interface Handover {
+  copies: Map<string, string>;
+  audit(line: string): void;
+  /** Root revokes it when the job has ended, however that came about. */
+  keepToken(token: string): void;
+}
+
+function take(path: string, flags: number): number {
+  const fd = openSync(path, flags);
+  unlinkSync(path);
+  return fd;
+}
+
+export function takeHandover(path: string): Handover {
+  try {
+    const file = JSON.parse(readFileSync(take(path, constants.O_RDONLY), "utf8")) as HandoverFile;
+    const writer = (name: string): ((text: string) => void) => {
+      const fd = take(name, constants.O_WRONLY | constants.O_APPEND);
+      return (text) => appendTo(fd, text);
+    };
+    return {
+      copies: new Map(Object.entries(file.copies)),
+      audit: writer(file.audit),
+      keepToken: writer(file.token),
+    };
+  } catch (error) {
+    throw new Fault(
+      "key",
+      `this single-use runner was not freshly started for this job: cannot take ${path}: ${causeOf(error)}`,
+      "Start the runner with svc.sh, and in no other way.",
+    );
+  }
+}

@@ -1,0 +1,105 @@
+// The manual's recipes, run as they are written.
+import { randomUUID } from "node:crypto";
+import { copyFileSync, readFileSync, realpathSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { SYSTEMD_IMAGE } from "../../scripts/containers.mjs";
+import { node, root } from "../../scripts/tools.mjs";
+import { scratch } from "../support/host.mjs";
+import { Machine, MOUNTS, podman, POLICY, PUBLISH, SECRET, tarball } from "./support";
+
+/** The first block of code under a heading. */
+function recipe(page, heading) {
+  const text = readFileSync(join(root, "docs", page), "utf8");
+  return /^```\w+\n(.*?)^```/ms.exec(text.slice(text.indexOf(`# ${heading}\n`)))[1];
+}
+
+test("systemd, then single-use, a cache and an update", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("runner");
+  await machine.sh(recipe("install.md", "systemd"));
+  await machine.setPolicy(POLICY);
+  await machine.sh(`jobguard vault setup; vault kv put secret/npm token=${SECRET}`);
+  const guards = async (script) => {
+    expect(await machine.job("runner", "true", { repository: "acme/other" })).toMatchObject({
+      ran: [],
+      stopped: true,
+    });
+    expect(await machine.job("runner", script, PUBLISH)).toMatchObject({
+      variables: { NPM_TOKEN: SECRET },
+      statuses: { step: 0 },
+    });
+  };
+  await guards("test $(id -un) = runner && ! echo >>/srv/runner/.env");
+  await machine.sh("jobguard doctor --runner-dir /srv/runner");
+
+  await machine.sh(recipe("single-use.md", "Keep one job from the next"));
+  await guards("test $(id -un) != runner");
+
+  await machine.sh(recipe("single-use.md", "Keep a cache"));
+  await machine.sh(
+    "mkdir -p /tmp/new/bin; touch /tmp/new/bin/new; tar -C /tmp/new -czf ~/actions-runner-linux-x64-3.tar.gz bin",
+  );
+  await machine.sh(recipe("single-use.md", "Update the runner"));
+  await guards("test -e $RUNNER_ROOT/bin/new && touch ~/.cache/a");
+  await guards("test -e ~/.cache/a");
+});
+
+test("a Docker image guards a job, and one with a key in it is not built", async () => {
+  const [context, id] = [scratch(), randomUUID().slice(0, 8)];
+  const [base, image] = [`localhost/jobguard-test-base:${id}`, `localhost/jobguard-test-image:${id}`];
+  const build = (name, text, flags = []) => {
+    writeFileSync(join(context, "Dockerfile"), text);
+    return podman([
+      "build",
+      "--pull-never",
+      "--network=none",
+      "--layers=false",
+      "--force-rm",
+      `--tag=${name}`,
+      ...flags,
+      context,
+    ]);
+  };
+  copyFileSync(realpathSync(node(24)), join(context, "node"));
+  copyFileSync(tarball(), join(context, "jobguard-1.tgz"));
+  const policy = "version: 1\nallow:\n  - repository: acme/app\n";
+  writeFileSync(join(context, "policy.yaml"), policy);
+  try {
+    // As GitHub's image is laid out: the runner in its user's home, and no Node but the runner's.
+    const made = await build(
+      base,
+      `FROM ${SYSTEMD_IMAGE}\nRUN useradd --create-home runner\nCOPY --chown=runner node /home/runner/externals/node24/bin/node\nUSER runner\n`,
+    );
+    expect(made.status, made.text).toBe(0);
+    const dockerfile = recipe("install.md", "Docker image");
+    const built = await build(image, dockerfile, [`--from=${base}`]);
+    expect(built.status, built.text).toBe(0);
+
+    const script = `const { Host } = await import("/src/test/support/host.mjs");
+      const run = (repository) => new Host().run({ repository, env: { ...process.env, JOBGUARD_POLICY: undefined } });
+      console.log(JSON.stringify([(await run("acme/app")).ran, (await run("acme/other")).ran]));`;
+    const words = [
+      "run",
+      "--rm",
+      "--network=none",
+      ...MOUNTS(),
+      image,
+      "node",
+      "--input-type=module",
+      "-e",
+      script,
+    ];
+    expect((await podman(words)).text.trim()).toBe('[["step","always","completed"],[]]');
+
+    writeFileSync(
+      join(context, "policy.yaml"),
+      `${policy}chat: { slack: "https://hooks.example.com/token" }\n`,
+    );
+    expect((await build(image, dockerfile, [`--from=${base}`])).text).toContain(
+      "would be baked into the image",
+    );
+  } finally {
+    await podman(["rmi", "--force", image, base]);
+  }
+});
