@@ -1,4 +1,4 @@
-import { execFileSync, spawnSync } from "node:child_process";
+import { spawnSync } from "node:child_process";
 import { Fault } from "./fault";
 
 export interface User {
@@ -8,25 +8,14 @@ export interface User {
   groups: number[];
 }
 
-function id(flag: string, name: string): string[] {
-  const text = execFileSync("/usr/bin/id", [flag, "--", name], {
-    encoding: "utf8",
-    stdio: ["ignore", "pipe", "ignore"],
-  });
-  return text.trim().split(" ");
-}
-
 export function existingUser(name: string): User | undefined {
-  try {
-    return {
-      name: id("-un", name).join(" "),
-      uid: Number(id("-u", name)),
-      gid: Number(id("-g", name)),
-      groups: id("-G", name).map(Number),
-    };
-  } catch {
-    return undefined;
-  }
+  const { status, stdout } = spawnSync("/usr/bin/id", ["--", name], { encoding: "utf8", env: {} });
+  const [, uid, known, gid, groups = ""] =
+    /^uid=(\d+)(?:\((.*?)\))? gid=(\d+).*? groups=(.*)/.exec(stdout ?? "") ?? [];
+  const ids = [...groups.matchAll(/(?:^|,)(\d+)/g)].map(([, id]) => Number(id));
+  return status === 0 && uid
+    ? { name: known ?? name, uid: Number(uid), gid: Number(gid), groups: ids }
+    : undefined;
 }
 
 /** A user by name or by number. A number needs no account here, as when an image is built from outside. */

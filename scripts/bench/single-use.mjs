@@ -22,7 +22,7 @@ export async function singleUseGap() {
     // The Listener's own start is from its first instruction to its poll, as it measures it.
     const starts = [];
     for (let round = 0; round < ROUNDS; round++) {
-      await machine.sh(`systemctl restart ${unitOf("one")}`);
+      await machine.sh(`systemctl reset-failed; systemctl restart ${unitOf("one")}`);
       await machine.listening("one");
       starts.push(machine.github.polls.at(-1).uptime);
     }

@@ -188,7 +188,7 @@ describe("a single-use runner", () => {
     await machine.job("one", "true", { run: "6" });
     await until(async () => (await machine.journal()).includes("waits 1 s"));
     expect(machine.github.waiting.has("one")).toBe(false);
-    await machine.sh("mv /var/log/away /var/log/jobguard; printf '{\"torn' >>/var/log/jobguard/audit.jsonl");
+    await machine.sh("printf '{\"torn' >>/var/log/away/audit.jsonl; mv /var/log/away /var/log/jobguard");
     await machine.listening("one");
     expect(await machine.sh("tail -n 2 /var/log/jobguard/audit.jsonl")).toMatch(/^\{"torn\n\{.*"run_id":"6"/);
     await machine.sh("sed -i /torn/d /var/log/jobguard/audit.jsonl");

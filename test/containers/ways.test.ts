@@ -36,7 +36,7 @@ const LEFT = {
   // The kernel's keyrings are not the container's own, so the key has a name of its own and soon expires.
   keyring: [
     `keyctl session - sh -c 'keyctl link @u @s; keyctl timeout $(keyctl add user ${KEY} x @u) 120'`,
-    `grep ${KEY} /proc/keys`,
+    `keyctl search @u user ${KEY}`,
   ],
   cron: ["echo '0 0 1 1 * true' | crontab -", "crontab -l | grep true"],
   linger: ['loginctl enable-linger "$(id -un)"', 'ls /var/lib/systemd/linger | grep "$(id -un)"'],

@@ -54,16 +54,18 @@ function isCramped(folder: string): boolean {
 function discardFolder(setup: Setup, say: (text: string) => void): void {
   const { job, trash, sweeper } = placesOf(setup);
   fs.mkdirSync(trash, { recursive: true, mode: 0o700 });
+  const hasFolder = fs.existsSync(job);
   try {
-    if (fs.existsSync(job)) fs.renameSync(job, join(trash, randomUUID()));
+    if (hasFolder) fs.renameSync(job, join(trash, randomUUID()));
   } catch (error) {
     if (errorCode(error) !== "ENOSPC") throw error;
     system("rm", ["-rf", "--one-file-system", job]);
   }
   try {
     // On a disk that is nearly full, the next job waits for the space.
-    if (fs.readdirSync(trash).length > 0)
-      systemctl("start", ...(isCramped(trash) ? [] : ["--no-block"]), sweeper);
+    if (isCramped(trash))
+      system("rm", ["-rf", "--one-file-system", ...fs.readdirSync(trash).map((name) => join(trash, name))]);
+    else if (hasFolder) systemctl("start", "--no-block", sweeper);
   } catch (error) {
     say(`Earlier jobs' folders stay in ${trash} for now: ${causeOf(error)}.`);
   }

@@ -95,7 +95,9 @@ StartLimitIntervalSec=0
 
 [Service]
 Type=oneshot
-Nice=10
+Nice=19
+# The runner's next start comes first.
+ExecStartPre=/bin/sleep 2
 ExecStart=/bin/sh -ec 'while [ -n "$$(ls -A "$$0")" ]; do rm -rf --one-file-system "$$0"/*; done' ${placesOf(setup).trash}
 `;
 }
