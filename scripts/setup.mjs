@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, realpathSync, statSync, unlinkSync } from "node:fs";
 import { basename, join } from "node:path";
 import { prepareContainers } from "./containers.mjs";
-import { bao, lastRelease, moto, node, root, run } from "./tools.mjs";
+import { bao, lastRelease, moto, node, openApi, root, run } from "./tools.mjs";
 
 const marker = join(root, "node_modules/.package-lock.json");
 if (
@@ -23,7 +23,7 @@ if (
 }
 run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test")
-  for (const tool of [bao, moto, lastRelease, () => node(20), () => node(24)]) tool();
+  for (const tool of [bao, moto, openApi, lastRelease, () => node(20), () => node(24)]) tool();
 if (process.argv[2] === "containers") for (const tool of [bao, () => node(24), prepareContainers]) tool();
 
 // In a global install from a git URL, npm also links the package's place to its temporary clone, then unpacks through that link and

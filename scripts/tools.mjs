@@ -69,6 +69,17 @@ export function node(major) {
   );
 }
 
+/** GitHub's description of its REST API. The whole package is 400 MB, so one file is taken from it. */
+export function openApi() {
+  const file = "package/generated/api.github.com.json";
+  const folder = installed("octokit-openapi-24.0.0", (target) => {
+    run("npm", ["pack", "--silent", "@octokit/openapi@24.0.0"], target);
+    run("tar", ["-xzf", "octokit-openapi-24.0.0.tgz", file], target);
+    rmSync(join(target, "octokit-openapi-24.0.0.tgz"));
+  });
+  return join(folder, file);
+}
+
 const LAST_RELEASE = "9c02fe8";
 
 /** The `hook` folder of the last release, built from this clone's history. */

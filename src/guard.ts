@@ -6,7 +6,16 @@ import { prepare } from "./pipeline/prepare";
 import { finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
 import { Run } from "./pipeline/run";
 import type { Delivery, Platform } from "./platform";
-import { decide, dependsOn, likelyRule, rulesFor, secretsFor } from "./policy/decide";
+import {
+  asksGitHub,
+  decide,
+  dependsOn,
+  likelyRule,
+  rulesAwaitingGitHub,
+  rulesFor,
+  secretsFor,
+} from "./policy/decide";
+import { PEOPLE_FIELDS } from "./policy/fields";
 import { needsVault } from "./policy/needs";
 import { refusalByFault, refusalByPolicy, type Refusal } from "./report/outcome";
 
@@ -17,13 +26,21 @@ const HAND_OVER_TIME = 5000;
 async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Delivery> {
   const policy = await run.timed("policy", () => prepare(run, onAuditMode));
 
-  const likely = likelyRule(policy, run.job, [...run.platform.costlyFacts, "action"]);
+  const unread = [...run.platform.costlyFacts, ...PEOPLE_FIELDS];
+  const likely = likelyRule(policy, run.job, [...unread, "action"]);
   if (likely && needsVault(policy, likely)) await (await import("./pipeline/connect")).connectEarly(run);
 
   // Audit mode records every fact, for the policy that will be written from its log.
   if (run.auditOnly || rulesFor(policy, run.job).deny.some((rule) => rule.action)) await run.readPlan();
-  if (run.auditOnly || dependsOn(policy, run.job, run.platform.costlyFacts))
+  if (run.auditOnly || dependsOn(policy, run.job, unread))
     await run.timed("facts", () => run.establish(true));
+  const awaiting = [...policy.deny, ...policy.allow].some(asksGitHub)
+    ? rulesAwaitingGitHub(policy, run.job)
+    : [];
+  if (awaiting[0] && asksGitHub(awaiting[0]))
+    await run.timed("github", async () =>
+      (await import("./pipeline/github-app")).askAboutPeople(run, awaiting),
+    );
 
   const decision = decide(policy, run.job);
   run.rule = decision.by?.rule;
@@ -50,9 +67,10 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   await setImmediate(); // A signal that came while the thread was busy is handled now.
   run.deadline.check();
   run.deadline.pause(HAND_OVER_TIME);
-  // On a single-use runner it is root that revokes the token, so the job's folder needs no copy.
-  if (delivery.keptToken) run.handover?.keepToken(delivery.keptToken);
-  const handOver = run.platform.stage(run.handover ? { secrets: delivery.secrets } : delivery);
+  // On a single-use runner it is root that revokes the tokens, so the job's folder needs no copy.
+  const { secrets, ...kept } = delivery;
+  if (kept.keptToken ?? kept.githubTokens) run.handover?.keep(JSON.stringify(kept));
+  const handOver = run.platform.stage(run.handover ? { secrets } : delivery);
   audit(delivery);
   handOver();
   run.delivered = delivery;

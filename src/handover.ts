@@ -3,7 +3,7 @@ import { causeOf, Fault } from "./fault";
 import { appendTo } from "./files";
 
 // On a single-use runner, root prepares three files for the hook before each job: copies of the credentials, a
-// file for the audit lines, and one for a Vault token that outlives the hook. The hook opens them and removes
+// file for the audit lines, and one for the tokens that outlive the hook. The hook opens them and removes
 // their names before any step runs. Root keeps a second name for the last two, in a folder that no job can enter.
 
 /** What the file that JOBGUARD_HANDOVER names holds, as JSON. */
@@ -18,8 +18,8 @@ export interface HandoverFile {
 export interface Handover {
   copies: Map<string, string>;
   audit(line: string): void;
-  /** Root revokes it when the job has ended, however that came about. */
-  keepToken(token: string): void;
+  /** Takes `Kept` as JSON. Root revokes those tokens when the job has ended, however that came about. */
+  keep(tokens: string): void;
 }
 
 function take(path: string, flags: number): number {
@@ -38,7 +38,7 @@ export function takeHandover(path: string): Handover {
     return {
       copies: new Map(Object.entries(file.copies)),
       audit: writer(file.audit),
-      keepToken: writer(file.token),
+      keep: writer(file.token),
     };
   } catch (error) {
     throw new Fault(

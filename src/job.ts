@@ -23,18 +23,39 @@ export const FACTS = [
   "actor_id",
   "environment",
   "origin",
+  "author",
+  "author_association",
+  "label",
+  "base_ref",
+  "visibility",
   "sha",
   "run_id",
   "run_attempt",
 ] as const;
 export type FactName = (typeof FACTS)[number];
 
+/** From least to most. */
+export const PERMISSIONS = ["none", "read", "triage", "write", "maintain", "admin"];
+
+/** What GitHub said of one person. What is left out was not asked, or not answered. */
+export interface Person {
+  permission?: Fact;
+  /** By `organisation/team`, in lower case. */
+  teams?: Record<string, boolean>;
+  /** In an example job, whose teams are all listed. */
+  inNoOtherTeam?: true;
+}
+
 /** The facts about a job, whatever the platform. */
 export interface Job extends Partial<Record<FactName, Fact>> {
   platform?: "github" | "gitlab";
   origin: Origin;
   /** For a fact that could not be established: why not, and what would help. */
-  unknown?: Partial<Record<FactName | "action", string>>;
+  unknown?: Partial<Record<FactName | "action" | "team" | "permission", string>>;
+  /** All that the pull request or issue has. `label` is only the one whose adding started the run. */
+  labels?: string[];
+  /** Who started the run, and who re-ran it if that was someone else. */
+  people?: { actor?: Person; triggering_actor?: Person };
   /** What a rule's `action` is held against. It comes with the plan, and is recorded there. */
   fetched?: FetchedAction[];
 }
@@ -85,6 +106,10 @@ const ID = /^\d+$/;
 const LOGIN = /^\S+$/;
 const SHAPES: Partial<Record<FactName, RegExp>> = {
   ref: /^refs\/[^/]+\/./s,
+  base_ref: /^refs\/heads\/./s,
+  author: LOGIN,
+  author_association: /^\w+$/,
+  visibility: /^(?:public|internal|private)$/,
   ref_protected: /^(?:true|false)$/i,
   job_workflow: /^[^/]+\/[^/]+\/.+@(?:refs\/[^/]+\/.+|[0-9a-f]{40}|[0-9a-f]{64})$/s,
   repository_id: ID,
@@ -108,6 +133,19 @@ export function withoutMalformed(job: Job): Job {
   return checked;
 }
 
+/** The facts of a job that has nothing to do with a pull request. */
+export const noPullRequest = (): Partial<Job> => ({
+  author: null,
+  author_association: null,
+  label: null,
+  base_ref: null,
+  labels: [],
+});
+
+/** Whether someone else has, or may have, run the job again. */
+export const isRerunByOther = ({ actor, triggering_actor: other, run_attempt }: Job): boolean =>
+  other ? other.toLowerCase() !== actor?.toLowerCase() : other === undefined && Number(run_attempt) > 1;
+
 /** The owner is everything before the last `/`: GitLab's groups nest. */
 export function splitRepository(job: Job): { owner?: string; name?: string } {
   const [, owner, name] = /^(.+)\/([^/]+)$/.exec(job.repository ?? "") ?? [];
@@ -122,6 +160,7 @@ export function describeJob(job: Job): string {
     job.ref,
     [job.event, job.actor && `by ${job.actor}`].filter(Boolean).join(" "),
     rerun && `re-run by ${job.triggering_actor}`,
+    job.author && job.author !== job.actor && `opened by ${job.author}`,
     job.environment && `environment ${job.environment}`,
     job.origin !== "internal" && `origin ${job.origin}`,
   ]

@@ -2,21 +2,27 @@ import type { Deadline } from "./deadline";
 import type { FactName, Job, Plan } from "./job";
 import type { Settings } from "./policy/policy";
 import type { Secret } from "./secrets/secret";
+import type { GitHubTokens } from "./stores/github/api";
 
 export type Level = "info" | "warning" | "error";
 
-export interface Delivery {
-  secrets: Secret[];
-  /** A Vault token that must outlive the guard, to be revoked when the job ends. */
+/** The tokens that outlive the guard, and are revoked when the job ends. */
+export interface Kept {
+  /** Vault's. */
   keptToken?: string;
+  githubTokens?: GitHubTokens;
+}
+
+export interface Delivery extends Kept {
+  secrets: Secret[];
 }
 
 /** All that the pipeline needs from a CI system. */
 export interface Platform {
   /** The facts that cost nothing to read. */
   readJob(): Job;
-  /** Takes the host's settings, once they are read, and gives the job as they make it. */
-  configure?(settings: Settings): Job;
+  /** Takes the host's settings, once they are read, and gives the job anew if they change it. */
+  configure?(settings: Settings): Job | undefined;
   /** The facts that cost a large file or a request. */
   readonly costlyFacts: readonly FactName[];
   /** Adds the costly facts. `decisive` says that the verdict depends on them, and not only the tier. */

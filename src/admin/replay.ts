@@ -1,7 +1,7 @@
 import { failedWith } from "../checks/check";
 import { runChecks } from "../checks/index";
 import { describeJob, unknownPlan, type Job } from "../job";
-import { decidingRule, dependsOn, rulesFor } from "../policy/decide";
+import { decidingRule, dependsOn, rulesFor, withoutMoot } from "../policy/decide";
 import type { Policy, Rule, Rules } from "../policy/policy";
 import type { AuditLine } from "../report/audit-reader";
 
@@ -20,7 +20,18 @@ export interface Shift {
 }
 
 const MOST_KEPT = 10_000;
-const COSTLY = ["environment", "job_workflow", "actor", "event"] as const;
+/** The facts that a line can lack: they are read only when needed, or an older jobguard did not know them. */
+const COSTLY = [
+  "environment",
+  "job_workflow",
+  "actor",
+  "event",
+  "author",
+  "author_association",
+  "label",
+  "base_ref",
+  "visibility",
+] as const;
 
 /** What the policy of that time said. A job that failed before any rule was read has no verdict to change. */
 function recorded({ code, rule, approval }: AuditLine): Result | undefined {
@@ -65,7 +76,7 @@ export class Replay {
     // What matters before enforcing is every job that runs today and then would not.
     const before = entry.mode === "audit" && after !== "allow" ? "ran" : (said ?? after);
     if (after === before) return;
-    const job = describeJob({ ...entry.job, actor: null, triggering_actor: null });
+    const job = describeJob({ ...entry.job, actor: null, triggering_actor: null, author: null });
     const key = `${before} ${after} ${rule?.name} ${job}`;
     const shift = this.shifts.get(key) ?? { before, after, rule: rule?.name, job, count: 0, line };
     if (shift.count === 0 && this.shifts.size >= MOST_KEPT) this.unlisted++;
@@ -85,6 +96,8 @@ export class Replay {
     // The hook gives a reason for each fact that it looked for in vain. One with no reason was never read.
     const unread: string[] = COSTLY.filter((fact) => job[fact] === undefined && !job.unknown?.[fact]);
     if (job.platform !== "gitlab" && !job.fetched && !job.unknown?.action) unread.push("action");
-    return dependsOn(rules, job, unread) ? "unknown" : decidingRule(rules, job);
+    unread.push(...(["team", "permission"] as const).filter((field) => !job.unknown?.[field]));
+    const deciding = withoutMoot(rules, job);
+    return dependsOn(deciding, job, unread) ? "unknown" : decidingRule(deciding, job);
   }
 }

@@ -1,6 +1,7 @@
+import { appFindings } from "../admin/github-app";
 import { Replay, type Shift } from "../admin/replay";
 import { namingMistakes } from "../admin/vault/rule-grants";
-import { Verifier } from "../admin/vault/verify";
+import { Verifier, type VaultFinding } from "../admin/vault/verify";
 import { wallClock } from "../checks/window";
 import { causeOf, Fault } from "../fault";
 import { writeAll, type Env } from "../files";
@@ -8,9 +9,11 @@ import { formatMessage } from "../github/commands";
 import { describeJob } from "../job";
 import { decide, secretsFor } from "../policy/decide";
 import { exampleOf } from "../policy/example";
-import { lint } from "../policy/lint";
+import { lint, missingApp } from "../policy/lint";
+import { usesVault } from "../policy/needs";
 import type { Policy, Test } from "../policy/policy";
 import { PolicyFault, showProblem, type Problem } from "../policy/problem";
+import type { Session } from "../stores/vault/client";
 import { count } from "../text";
 import { JSON_FLAG, personalSession, policyPath, say, sayJson, type Register } from "./context";
 import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
@@ -62,6 +65,18 @@ function zoneErrors(policy: Policy): Problem[] {
   });
 }
 
+async function onServers(policy: Policy, env: Env): Promise<VaultFinding[]> {
+  const session = (): Session => personalSession(policy, env);
+  const inVault =
+    usesVault(policy) || !policy.github ? await new Verifier(policy, session(), env).findings() : [];
+  const onGitHub = (await appFindings(policy, env, session)).map(({ message, fix, rule }): VaultFinding => ({
+    level: fix ? "error" : "warning",
+    message: fix ? `${message}. ${fix}` : message,
+    rule,
+  }));
+  return [...inVault, ...onGitHub];
+}
+
 async function examine(path: string, options: Options, env: Env): Promise<Report> {
   const top = { file: path, line: 1, column: 1 };
   const loaded = await loadPolicy(path, options.include, env, options.vault ? "leave out" : "fail").catch(
@@ -79,15 +94,13 @@ async function examine(path: string, options: Options, env: Env): Promise<Report
   });
   const badZones = zoneErrors(policy);
   const unnamed = namingMistakes(policy).map(([rule, message]) => ({ ...rule.position(), message }));
-  const findings = options.vault
-    ? await new Verifier(policy, personalSession(policy, env), env).findings()
-    : [];
+  const findings = options.vault ? await onServers(policy, env) : [];
   const inVault = (wanted: string): Problem[] =>
     findings.flatMap(({ level, rule, message }) =>
       level === wanted ? { ...(rule?.position() ?? top), message } : [],
     );
   const report: Report = {
-    errors: [...badZones, ...unnamed, ...failures, ...inVault("error")],
+    errors: [...badZones, ...unnamed, ...missingApp(policy), ...failures, ...inVault("error")],
     warnings: [
       ...unread.map((message) => ({ ...top, message })),
       ...lint(policy, top),

@@ -1,5 +1,6 @@
 import { dirname, isAbsolute, resolve } from "node:path";
 import type { Finding } from "../admin/doctor/finding";
+import { checkApp } from "../admin/doctor/github-app";
 import { checkAuditLog, checkHooks, checkKey, checkWritable, type Patient } from "../admin/doctor/host";
 import { checkImage } from "../admin/doctor/image";
 import { checkIsolation } from "../admin/doctor/isolation";
@@ -113,14 +114,16 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
   if (!policy?.gitlab) findings.push(...checkIsolation(patient));
   // The starter policy says how to grant, long before it has a secret.
   const namesVault = Object.keys(policy?.vault ?? {}).some((key) => key !== "grants");
-  if (!policy || !(namesVault || usesVault(policy))) return findings;
+  if (!policy) return findings;
   const job = exampleOf({
     repository: options.repository,
     event: "push",
     ref: "refs/heads/main",
     runner: "jobguard-doctor",
   });
-  return [...findings, ...checkKey(patient, policy), ...(await checkVault(policy, patient.env, job))];
+  if (namesVault || usesVault(policy))
+    findings.push(...checkKey(patient, policy), ...(await checkVault(policy, patient.env, job)));
+  return [...findings, ...(await checkApp(policy, patient, job))];
 }
 
 export const doctor: Register = (program, context) => {

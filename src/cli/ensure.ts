@@ -7,7 +7,7 @@ import { requestIdToken } from "../identity/oidc";
 import { LIMITS } from "../limits";
 import { textOf } from "../secrets/masks";
 import { pathMistake } from "../secrets/path";
-import { splitKey, type StoreName } from "../secrets/reference";
+import { splitKey, type SecretStore } from "../secrets/reference";
 import { ensureValue } from "../steps/ensure";
 import { cloudStores } from "../stores/clouds";
 import type { Editable } from "../stores/store";
@@ -23,7 +23,7 @@ interface Options extends Target {
   policy?: string;
 }
 
-function openStore(store: StoreName, env: Env, policy: string | undefined): Promise<Editable> {
+function openStore(store: SecretStore, env: Env, policy: string | undefined): Promise<Editable> {
   const settings = optionalSettings(env, policy);
   if (store === "vault") return Promise.resolve(new VaultEditable(personalSession(settings, env)));
   const deadline = new Deadline(STORE_WAIT);
@@ -61,7 +61,7 @@ export const ensure: Register = (program, { env }) => {
     .action(async (ref: string, command: string[], options: Options) => {
       const [, store = "vault", place = ""] = /^(?:(vault|aws|azure):)?(.*)$/s.exec(ref) ?? [];
       const { path, key } = splitKey(place);
-      const mistake = pathMistake(store as StoreName, path);
+      const mistake = pathMistake(store as SecretStore, path);
       if (mistake || !path) throw new Fault("usage", mistake ?? "the reference has no path");
       const [lifetime, renewBefore] = [parseDuration(options.lifetime), parseDuration(options.renewBefore)];
       if (lifetime === undefined || renewBefore === undefined || renewBefore >= lifetime) {
@@ -79,7 +79,7 @@ export const ensure: Register = (program, { env }) => {
         generate: () => generate(command),
       };
       const value = Buffer.from(
-        await ensureValue(() => openStore(store as StoreName, env, options.policy), credential),
+        await ensureValue(() => openStore(store as SecretStore, env, options.policy), credential),
       );
       send(value, value);
     });

@@ -5,7 +5,7 @@ import { causeOf, Fault } from "../fault";
 import { tierOf } from "../identity/claims";
 import { describeJob, FACTS, unknownPlan, type FactName, type Job } from "../job";
 import { decide, evaluate, failures, secretsFor } from "../policy/decide";
-import { exampleOf } from "../policy/example";
+import { exampleOf, type ExampleFacts } from "../policy/example";
 import { FIELDS, type FieldName } from "../policy/fields";
 import type { Policy, Rule } from "../policy/policy";
 import type { AuditLine } from "../report/audit-reader";
@@ -41,12 +41,36 @@ export async function pickLine(path: string, line: string | undefined): Promise<
   return picked;
 }
 
-const factFlag = (name: FactName | FieldName): Option =>
-  new Option(`--${name.replaceAll("_", "-")} <value>`).helpGroup("The job's facts:").argParser((value) => {
-    const mistake = name in FIELDS && FIELDS[name as FieldName].mistake?.(value);
-    if (mistake) throw new InvalidArgumentError(`It ${mistake}.`);
-    return value;
-  });
+const LISTS: Record<string, string> = {
+  team: "a team that the actor is in; may be repeated",
+  labels: "a label that the pull request has, where --label is the one just added; may be repeated",
+};
+
+/** Flags replace the facts of a recorded job. What GitHub said of its actors holds for no one else. */
+function withFlags(recorded: Job, given: ExampleFacts): Job {
+  const { action, team, permission, ...facts } = given;
+  const example = exampleOf(given);
+  const job = { ...recorded, ...facts, ...(action && { fetched: example.fetched }) } as Job;
+  const known = given.actor || given.triggering_actor ? undefined : recorded.people;
+  const stated = {
+    ...(team && { teams: example.people?.actor?.teams, inNoOtherTeam: true as const }),
+    ...(permission && { permission }),
+  };
+  const people = {
+    actor: { ...known?.actor, ...stated },
+    triggering_actor: { ...known?.triggering_actor, ...stated },
+  };
+  return { ...job, people: team || permission ? people : known };
+}
+
+const factFlag = (name: FactName | FieldName | "labels"): Option =>
+  new Option(`--${name.replaceAll("_", "-")} <value>`, LISTS[name])
+    .helpGroup("The job's facts:")
+    .argParser((value, earlier?: string | string[]) => {
+      const mistake = name in FIELDS && FIELDS[name as FieldName].mistake?.(value);
+      if (mistake) throw new InvalidArgumentError(`It ${mistake}.`);
+      return name in LISTS ? [earlier ?? [], value].flat() : value;
+    });
 
 function secretsShown(policy: Policy, rule: Rule, job: Job): Record<string, string> {
   const references = Object.entries(secretsFor(policy, rule, job)).map(([name, reference]) => {
@@ -133,9 +157,10 @@ function report(policy: Policy, job: Job, entry: AuditLine | undefined, now: Dat
 }
 
 export const explain: Register = (program, context) => {
-  const flags = [...FACTS.filter((name) => name !== "workflow_ref"), "action" as const].map(
-    (name) => [name, factFlag(name)] as const,
-  );
+  const flags = [
+    ...FACTS.filter((name) => name !== "workflow_ref"),
+    ...(["labels", "team", "permission", "action"] as const),
+  ].map((name) => [name, factFlag(name)] as const);
   const command = program
     .command("explain")
     .description("show what each rule makes of a job, and the secrets it would get, with no network")
@@ -151,16 +176,15 @@ export const explain: Register = (program, context) => {
   for (const [, flag] of flags) command.addOption(flag);
   command.action(async (log: string | undefined, options: Options) => {
     const given = flags.flatMap(([name, flag]) =>
-      options[flag.attributeName()] ? [[name, String(options[flag.attributeName()])] as const] : [],
+      options[flag.attributeName()] ? [[name, options[flag.attributeName()]] as const] : [],
     );
     if (!log && given.length === 0)
       throw new Fault("usage", "give a job, with flags such as --repository or from an audit log");
     const { policy, unread } = await loadPolicy(policyPath(context.env, options.policy), options.include);
     note(...unread.map((text) => `warning: ${text}`));
     const entry = log ? await pickLine(log, options.line) : undefined;
-    const { action, ...facts } = Object.fromEntries(given);
-    const example = exampleOf({ ...facts, action });
-    const job = entry ? { ...entry.job, ...facts, ...(action && { fetched: example.fetched }) } : example;
+    const facts = Object.fromEntries(given) as ExampleFacts;
+    const job = entry ? withFlags(entry.job, facts) : exampleOf(facts);
     const now = new Date(options.at ?? entry?.time ?? Date.now());
     if (Number.isNaN(now.getTime()))
       throw new Fault("usage", "the time is not one such as 2027-01-04T09:00Z");

@@ -6,6 +6,7 @@ import type { Env } from "../files";
 const PREFIX = "jobguard-secrets-";
 /** No secret has a dot in its name. */
 export const TOKEN_FILE = "vault.token";
+export const GITHUB_TOKENS_FILE = "github.tokens";
 
 /** A job's secret files. `RUNNER_TEMP` is mounted in containers, and the runner empties it after each job. */
 export class JobFolder {

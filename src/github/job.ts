@@ -5,16 +5,15 @@ import { readText, type Env } from "../files";
 import { withoutMalformed, type Job } from "../job";
 import { parseJson } from "../json";
 import { enforce, LIMITS } from "../limits";
-import { needsPayload, originOf } from "./origin";
+import { originOf } from "./origin";
+import { pullRequestFacts } from "./pull-request";
 import { parseWorkflowRef, workflowName } from "./workflow-ref";
 
-function readPayload(path: string | undefined, event: string): unknown {
+function readPayload(path: string | undefined): unknown {
   try {
     if (!path || !isAbsolute(path)) return undefined;
     enforce(LIMITS.jobBytes, statSync(path).size, "the event payload");
-    return needsPayload(event)
-      ? parseJson(readText(path, "the event payload", "job", LIMITS.jobBytes))
-      : undefined;
+    return parseJson(readText(path, "the event payload", "job", LIMITS.jobBytes));
   } catch (error) {
     if (error instanceof Fault && error.code === "limit") throw error;
     return undefined;
@@ -35,8 +34,9 @@ export function readJob(env: Env): Job {
     );
   }
   const workflow = parseWorkflowRef(workflowRef ?? "");
-  const origin = originOf(event, actor, readPayload(fact("EVENT_PATH"), event), fact("REF"));
-  const unknown: Job["unknown"] = {};
+  const payload = readPayload(fact("EVENT_PATH"));
+  const origin = originOf(event, actor, payload, fact("REF"));
+  const { unknown = {}, ...ofPullRequest } = pullRequestFacts(event, origin, payload);
   if (!workflow)
     unknown.workflow = "GITHUB_WORKFLOW_REF is missing or has an unknown form. Update the runner.";
   if (origin === "unknown")
@@ -58,6 +58,7 @@ export function readJob(env: Env): Job {
     triggering_actor: fact("TRIGGERING_ACTOR"),
     actor_id: fact("ACTOR_ID"),
     origin,
+    ...ofPullRequest,
     sha: fact("SHA"),
     run_id: fact("RUN_ID"),
     run_attempt: fact("RUN_ATTEMPT"),

@@ -55,8 +55,7 @@ const BY_PAYLOAD = new Map<string, (payload: unknown, ref: string | undefined) =
 ]);
 
 /** Whether the event's origin is told by its payload. */
-export const needsPayload = (event: string): boolean =>
-  event.startsWith("pull_request") || BY_PAYLOAD.has(event);
+const needsPayload = (event: string): boolean => event.startsWith("pull_request") || BY_PAYLOAD.has(event);
 
 function whoseCode(event: string, payload: unknown, ref: string | undefined): Origin {
   if (event.startsWith("pull_request")) return ofPullRequest(payload);

@@ -3,11 +3,12 @@ import type { Deadline } from "../deadline";
 import type { Env } from "../files";
 import type { Job, Plan } from "../job";
 import type { Delivery, Level, Platform } from "../platform";
+import type { Settings } from "../policy/policy";
 import { addMasks, log } from "./commands";
 import type { JobDetails } from "./details";
 import { CommandFile, formatVariables } from "./env-file";
 import { readJob } from "./job";
-import { JobFolder, TOKEN_FILE } from "./job-folder";
+import { GITHUB_TOKENS_FILE, JobFolder, TOKEN_FILE } from "./job-folder";
 import { WorkerLog } from "./worker-log";
 
 export class GitHub implements Platform {
@@ -16,6 +17,8 @@ export class GitHub implements Platform {
   readonly mask = addMasks;
   private readonly folder: JobFolder;
   private readonly opened: CommandFile[] = [];
+  /** The runner's variables that steps must not inherit. */
+  private hidden: string[] = [];
   private inContainer = false;
   private loaded?: Promise<JobDetails>;
 
@@ -29,6 +32,10 @@ export class GitHub implements Platform {
 
   readJob(): Job {
     return readJob(this.env);
+  }
+
+  configure({ github }: Settings): undefined {
+    this.hidden = github?.app.key.env ? [github.app.key.env] : [];
   }
 
   async establish(job: Job, decisive: boolean, deadline: Deadline): Promise<Job> {
@@ -59,17 +66,19 @@ export class GitHub implements Platform {
       (await this.details()).mayHaveContainer();
   }
 
-  stage({ secrets, keptToken }: Delivery): () => void {
+  stage({ secrets, keptToken, githubTokens }: Delivery): () => void {
     // Once GITHUB_PATH is written, steps in an image that declares no PATH get that one folder alone.
     const paths = this.env.GITHUB_PATH && !this.inContainer ? this.open("GITHUB_PATH") : undefined;
-    const variables = secrets.length > 0 ? this.open("GITHUB_ENV") : undefined;
+    const variables = secrets.length + this.hidden.length > 0 ? this.open("GITHUB_ENV") : undefined;
     if (keptToken) this.folder.write(TOKEN_FILE, keptToken);
-    const text = formatVariables(
-      secrets.map(({ name, value, file }) => [
+    if (githubTokens) this.folder.write(GITHUB_TOKENS_FILE, JSON.stringify(githubTokens));
+    const text = formatVariables([
+      ...this.hidden.map((name): [string, string] => [name, ""]),
+      ...secrets.map(({ name, value, file }): [string, string] => [
         name,
         file ? this.folder.write(name, value) : value.toString(),
       ]),
-    );
+    ]);
     paths?.append(this.bin + EOL);
     return () => variables?.append(text);
   }

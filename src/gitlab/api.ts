@@ -1,8 +1,8 @@
 import type { Deadline } from "../deadline";
 import { causeOf, Fault } from "../fault";
 import type { Env } from "../files";
-import type { Job } from "../job";
-import { digText, parseJson } from "../json";
+import { noPullRequest, type Job } from "../job";
+import { dig, digList, digText, parseJson } from "../json";
 import { send } from "../net/http";
 import { retry } from "../net/retry";
 import { mergeRequestOf, type Response } from "./response";
@@ -40,10 +40,11 @@ export async function askGitLab(
     known.run_id ??= digText(answer, "pipeline", "id");
   };
   const askMergeRequest = async (number: string): Promise<void> => {
-    const source = digText(
-      await get(`projects/${job.repository_id}/merge_requests/${number}`),
-      "source_project_id",
-    );
+    const request = await get(`projects/${job.repository_id}/merge_requests/${number}`);
+    const [source, target] = ["source_project_id", "target_branch"].map((name) => digText(request, name));
+    known.author = digText(request, "author", "username");
+    known.base_ref = target && `refs/heads/${target}`;
+    known.labels = Array.isArray(dig(request, "labels")) ? digList(request, "labels").map(String) : undefined;
     if (!source) throw new Fault("job", "GitLab did not say which project the merge request comes from");
     known.origin = source === job.repository_id ? "internal" : "fork";
   };
@@ -55,5 +56,12 @@ export async function askGitLab(
     }),
     number && askMergeRequest(number).catch((error: unknown) => (unknown.origin = `${causeOf(error)}.`)),
   ]);
+  // A merge request's pipeline can have a plain branch for its ref, so only the event rules one out.
+  if (known.event && !/merge_request|pull_request|pipeline/.test(known.event))
+    return { ...known, ...noPullRequest() };
+  const unsaid = unknown.origin ?? unknown.event ?? "GitLab does not say.";
+  for (const fact of ["author", "author_association", "base_ref"] as const)
+    if (known[fact] === undefined) unknown[fact] = unsaid;
+  if (!known.labels) unknown.label = unsaid;
   return known;
 }

@@ -38,7 +38,7 @@ export class GitLab implements Platform {
   readJob(): Job {
     const job = jobOf(this.response, this.settings?.url);
     this.costlyFacts = [
-      "actor",
+      ...(["actor", "author", "author_association", "label", "base_ref"] as const),
       mergeRequestOf(job) ? "origin" : "event",
       ...(job.actor_id ? [] : ["actor_id" as const]),
     ];

@@ -69,11 +69,14 @@ export function jobOf(response: Response, gitlabUrl: string | undefined): Job {
     origin: /^refs\/(?:heads|tags)\//.test(ref ?? "") ? "internal" : "unknown",
     sha: digText(response, "git_info", "sha"),
     run_id: idOf(response, "pipeline_id"),
+    // No label starts a pipeline.
+    label: null,
     unknown: {
       workflow: NO_COUNTERPART,
       job_workflow: NO_COUNTERPART,
       environment: NO_COUNTERPART,
       runner: NO_COUNTERPART,
+      visibility: NO_COUNTERPART,
     },
   };
   return mergeRequestOf(job) ? { ...job, event: "merge_request_event" } : job;

@@ -7,8 +7,8 @@ import { guard } from "../guard";
 import { interruptibleDeadline } from "../interrupts";
 import { LIMITS } from "../limits";
 import { DEFAULT_TIMEOUT } from "../pipeline/prepare";
-import { releaseToken } from "../pipeline/release";
 import { hostPolicyPath, PolicyFile } from "../policy/load";
+import { release } from "../stores/release";
 import { forgetAdmission, readAdmission } from "./admission";
 import { foldersOf } from "./config";
 import { executorFor } from "./executor";
@@ -67,9 +67,8 @@ export async function cleanup(env: Env): Promise<boolean> {
   try {
     executorFor(admission.settings, response, env).remove();
   } finally {
-    const failure =
-      admission.keptToken && (await releaseToken(admission.keptToken, env, new Deadline(10_000)));
-    if (failure) log("warning", [`jobguard: the Vault token is left to expire: ${failure}.`]);
+    for (const failure of await release(admission, env, new Deadline(10_000)))
+      log("warning", [`jobguard: ${failure}.`]);
   }
   return true;
 }

@@ -22,10 +22,17 @@ export function credentialPath(settings: Settings): string | undefined {
 
 /** Every file with a secret that the policy names, as it is written there. */
 export function credentialFiles(settings: Settings): string[] {
-  const { vault, aws, azure } = settings;
+  const { vault, aws, azure, github } = settings;
   const values = [...Object.values(vault?.headers ?? {}), ...chatValues(settings)];
   const inValues = values.map((value) => (typeof value === "object" ? value.file : undefined));
-  const files = [keyFile(settings), vault?.client_key, aws?.token_file, azure?.token_file, ...inValues];
+  const files = [
+    keyFile(settings),
+    vault?.client_key,
+    aws?.token_file,
+    azure?.token_file,
+    github?.app.key.file,
+    ...inValues,
+  ];
   return [...new Set(files.filter((file) => file !== undefined))];
 }
 
@@ -34,16 +41,17 @@ export function credentialOnDisk(settings: Settings): Credential {
   return () => path && settingFile(settings, path, "the key", "key");
 }
 
-/** Takes the credential into memory and off the disk. One that is already gone fails only a job that needs it. */
-export function consumeCredential(settings: Settings): Credential {
-  const path = credentialPath(settings);
-  const onDisk = credentialOnDisk(settings);
-  if (!path || !existsSync(path)) return onDisk;
+/**
+ * Takes the login's credential and the GitHub App's key into memory and off the disk. One that is already gone fails
+ * only a job that needs it.
+ */
+export function consumeKeys(settings: Settings): Map<string, string> {
+  const files = [keyFile(settings), settings.github?.app.key.file].filter((file) => file !== undefined);
+  const paths = files.map((file) => resolve(settings.folder, file)).filter((path) => existsSync(path));
   try {
-    const text = onDisk();
-    return () => text;
+    return new Map(paths.map((path) => [path, settingFile(settings, path, "the key", "key")]));
   } finally {
-    remove(path);
+    for (const path of new Set(paths)) remove(path);
   }
 }
 

@@ -1,5 +1,5 @@
 import { Fault } from "../fault";
-import { consumeCredential, credentialOnDisk } from "../identity/credential";
+import { consumeKeys, credentialOnDisk } from "../identity/credential";
 import { hostPolicyPath, PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import type { Run } from "./run";
@@ -13,12 +13,11 @@ export const DEFAULT_TIMEOUT = 30_000;
 export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
   const { JOBGUARD_HANDOVER: handover } = run.env;
   if (handover) run.handover = (await import("../handover")).takeHandover(handover);
-  const copies = run.handover?.copies;
   const file = new PolicyFile(hostPolicyPath(run.env));
-  run.settings = { ...file.essentials(), copies };
+  run.settings = file.essentials();
   run.deadline.setLength(run.settings.timeout ?? DEFAULT_TIMEOUT);
-  const consumed =
-    run.settings.vault?.auth?.consume_key && !copies ? consumeCredential(run.settings) : undefined;
+  const copies =
+    run.handover?.copies ?? (run.settings.vault?.auth?.consume_key ? consumeKeys(run.settings) : undefined);
   if (run.auditOnly) onAuditMode();
   run.job = run.platform.readJob();
   // In audit mode the job runs even if the rules are invalid, and the platform must know how.
@@ -27,7 +26,7 @@ export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy
   const policy = { ...file.validate(), copies };
   run.settings = policy;
   run.job = run.platform.configure?.(policy) ?? run.job;
-  run.credential = consumed ?? credentialOnDisk(policy);
+  run.credential = credentialOnDisk(policy);
   await file.include(policy, async (vault) => {
     const { settingText } = await import("./vault");
     const text = await settingText(run, { vault }, "policy", run.deadline).catch((error: unknown) => {

@@ -91,6 +91,18 @@ export async function finish(run: Run): Promise<void> {
   for (const failure of (await run.chat?.flush(new Deadline(chatWait))) ?? [])
     run.warn(`chat was not told: ${failure}.`);
   const left = Math.max(150, REVOKE_WAIT - (elapsed() - start));
-  const failure = await run.vault?.close(run.delivered?.keptToken, new Deadline(Math.round(left)));
-  if (failure) run.warn(`the Vault token is left to expire: ${failure}.`);
+  const deadline = new Deadline(Math.round(left));
+  const [inVault, onGitHub] = await Promise.all([
+    run.vault?.close(run.delivered?.keptToken, deadline),
+    closeApp(run, deadline),
+  ]);
+  if (inVault) run.warn(`the Vault token is left to expire: ${inVault}.`);
+  if (onGitHub) run.warn(`a GitHub token is left to expire: ${onGitHub}.`);
+}
+
+/** Revokes every token of the App's that the job was not given. */
+async function closeApp({ app, delivered, env }: Run, deadline: Deadline): Promise<string | undefined> {
+  if (!app) return undefined;
+  const tokens = app.issued.filter((token) => !delivered?.githubTokens?.tokens.includes(token));
+  return (await import("../stores/github/api")).revokeTokens({ api: app.api.url, tokens }, env, deadline);
 }

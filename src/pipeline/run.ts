@@ -7,6 +7,7 @@ import { withFetched, type Job, type Plan } from "../job";
 import type { Delivery, Platform } from "../platform";
 import type { Rule, Settings } from "../policy/policy";
 import type { Chat } from "../report/chat";
+import type { GitHubApp } from "../stores/github/app";
 import type { VaultAccess } from "../stores/vault/access";
 import type { Connection } from "../stores/vault/connection";
 
@@ -26,6 +27,7 @@ export class Run {
   delivered?: Delivery;
   connection?: Connection;
   vault?: VaultAccess;
+  app?: GitHubApp;
   chat?: Chat;
   readonly timings: Record<string, number> = {};
 

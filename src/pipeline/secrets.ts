@@ -69,6 +69,14 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
     ([name, each]) => [name, fillReference(each, job, settings.pool)] as const,
   );
 
+  const appKey = settings.github && (await import("./app-key"));
+  appKey?.expectKeyNotGiven(
+    run,
+    rule,
+    filled.map(([, reference]) => reference),
+  );
+  const forGitHub = filled.filter(([, { store }]) => store === "github");
+
   const session: Session = (...request) => vaultOf(run).session(job, rule, deadline)(...request);
   const vault = new VaultStore(session, settings.vault);
   const clouds = cloudStores({
@@ -84,8 +92,8 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
   const isFree = ({ name }: Secret): boolean =>
     name !== "AWS_DEFAULT_REGION" || !Object.hasOwn(references, name);
   const parts = await Promise.all([
-    fetchSecrets(Object.fromEntries(filled), (name) =>
-      name === "vault" ? Promise.resolve(vault) : clouds[name](),
+    fetchSecrets(Object.fromEntries(filled.filter((each) => !forGitHub.includes(each))), (name) =>
+      name === "aws" || name === "azure" ? clouds[name]() : Promise.resolve(vault),
     ),
     rule.export_aws ? clouds.aws().then(async (aws) => (await aws.variables(inAws)).filter(isFree)) : [],
     rule.run_key
@@ -102,6 +110,7 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
     const token = await vaultOf(run).token(job, rule, deadline);
     if (token.isBatch && hasOwnGrant(settings, rule))
       throw new Fault("login", `the token of rule "${rule.name}" cannot last for the job`, `${RUN_SETUP}.`);
+    await appKey?.expectKeyClosedTo(session, run);
     for (const warning of await extendForJob(
       session,
       token,
@@ -112,11 +121,17 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
     if (rule.export_token) secrets.push(...tokenVariables(token.value, vaultOf(run).client.connection));
     if (token.owned) keptToken = token.value;
   }
+  const tokens = forGitHub.length > 0 ? await (await import("./github-app")).tokensFor(run, forGitHub) : [];
+  secrets.push(...tokens);
   checkTogether(secrets);
 
   const hidden = keptToken && !rule.export_token ? [secret("the Vault token", keptToken)] : [];
   const { masks, warnings } = planMasks([...secrets, ...hidden], platform.derivesMasks);
   platform.mask(masks);
   for (const warning of warnings) run.warn(warning);
-  return { secrets, keptToken };
+  const githubTokens =
+    run.app && tokens.length > 0
+      ? { api: run.app.api.url, tokens: tokens.map(({ value }) => value.toString()) }
+      : undefined;
+  return { secrets, keptToken, githubTokens };
 }

@@ -1,8 +1,9 @@
-import type { Fact, Job } from "../job";
+import { isRerunByOther, type Fact, type Job } from "../job";
 import type { Reference } from "../secrets/reference";
 import { compileActions } from "./action-field";
-import { FIELD_NAMES, FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
+import { FIELD_NAMES, FIELDS, PEOPLE_FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
 import { compilePatterns } from "./pattern";
+import { comparePeople } from "./people-fields";
 import type { Policy, Rule, Rules } from "./policy";
 
 /** What a rule wants of one field, and what the job has. */
@@ -64,10 +65,22 @@ function compareActions(wanted: string[], job: Job): Comparison {
   return { field: "action", wanted, seen, result: "mismatch" };
 }
 
+/** A label stays on a pull request after the next push. So only a `deny` rule goes by those that are merely present. */
+function compareLabels(wanted: string[], job: Job): Comparison {
+  const labels = [job.label ?? [], job.labels ?? []].flat();
+  const found = labels.find((label) => test("label", wanted, label, job) === "match");
+  if (found) return { field: "label", wanted, seen: found, result: "match" };
+  return job.labels && job.label !== undefined
+    ? { field: "label", wanted, seen: job.labels.join(", ") || null, result: "mismatch" }
+    : { field: "label", wanted, seen: undefined, result: "unknown" };
+}
+
 function compare(rule: Rule, field: FieldName, job: Job): Comparison | undefined {
   const wanted = wantedBy(rule, field);
   if (!wanted) return undefined;
   if (field === "action") return compareActions(wanted, job);
+  if (field === "label" && rule.kind === "deny") return compareLabels(wanted, job);
+  if (field === "team" || field === "permission") return comparePeople(field, wanted, rule.kind, job);
   const against = (seen: Fact): Comparison => ({
     field,
     wanted,
@@ -77,16 +90,16 @@ function compare(rule: Rule, field: FieldName, job: Job): Comparison | undefined
   const first = against(job[field]);
   // Whoever re-runs a job is an actor too. `allow` needs both and `deny` either, so the one who decides is shown.
   const settled = holds(rule, first) === (rule.kind === "deny");
-  const rerun = job.triggering_actor || (job.triggering_actor === undefined && Number(job.run_attempt) > 1);
-  return field === "actor" && rerun && !settled ? against(job.triggering_actor) : first;
+  return field === "actor" && isRerunByOther(job) && !settled ? against(job.triggering_actor) : first;
 }
 
-function holdsOn(rule: Rule, fields: readonly FieldName[], job: Job): boolean {
-  return fields.every((field) => {
-    const comparison = compare(rule, field, job);
-    return !comparison || holds(rule, comparison);
-  });
+function holdsFor(rule: Rule, field: FieldName, job: Job): boolean {
+  const comparison = compare(rule, field, job);
+  return !comparison || holds(rule, comparison);
 }
+
+const holdsOn = (rule: Rule, fields: readonly FieldName[], job: Job): boolean =>
+  fields.every((field) => holdsFor(rule, field, job));
 
 export function evaluate(rule: Rule, job: Job): RuleResult {
   const comparisons = FIELD_NAMES.flatMap((field) => compare(rule, field, job) ?? []);
@@ -115,7 +128,7 @@ export function decidingRule(policy: Rules, job: Job, fields = FIELD_NAMES): Rul
 }
 
 export function decide(policy: Rules, job: Job): Decision {
-  const rule = decidingRule(policy, job);
+  const rule = decidingRule(withoutMoot(policy, job), job);
   if (rule) return { verdict: rule.kind, by: evaluate(rule, job) };
   return { verdict: "deny", closest: closestRule(rulesFor(policy, job).allow, job) };
 }
@@ -130,12 +143,33 @@ export function likelyRule(policy: Rules, job: Job, unread: readonly string[]): 
 
 /** Whether one of these facts, not read yet, could change the decision. */
 export function dependsOn(policy: Rules, job: Job, unread: readonly string[]): boolean {
-  const first = decidingRule(
-    policy,
-    job,
-    FIELD_NAMES.filter((field) => !unread.includes(field)),
-  );
-  return first !== undefined && FIELD_NAMES.some((field) => unread.includes(field) && wantedBy(first, field));
+  // Of a person, some things can have been asked and others not.
+  const isOpen = (rule: Rule, field: FieldName): boolean =>
+    wantedBy(rule, field) !== undefined &&
+    unread.includes(field) &&
+    (!PEOPLE_FIELDS.includes(field) || compare(rule, field, job)?.result === "unknown");
+  const mayMatch = (rule: Rule): boolean =>
+    FIELD_NAMES.every((field) => isOpen(rule, field) || holdsFor(rule, field, job));
+  const first = policy.deny.find(mayMatch) ?? policy.allow.find(mayMatch);
+  return first !== undefined && FIELD_NAMES.some((field) => isOpen(first, field));
+}
+
+export const asksGitHub = (rule: Rule): boolean => rule.team !== undefined || rule.permission !== undefined;
+
+const OTHER_FIELDS = FIELD_NAMES.filter((field) => !PEOPLE_FIELDS.includes(field));
+
+/** The rules, in order, among which GitHub's answers decide. There are none if the job is refused whatever it says. */
+export function rulesAwaitingGitHub(policy: Rules, job: Job): Rule[] {
+  const inPlay = (rule: Rule): boolean => holdsOn(rule, OTHER_FIELDS, job);
+  const [deny, allow] = [policy.deny.filter(inPlay), policy.allow.filter(inPlay)];
+  return allow.length > 0 && deny.every(asksGitHub) ? [...deny, ...allow] : [];
+}
+
+/** For a job that is refused anyway, a `deny` rule that GitHub was not asked about is no reason. */
+export function withoutMoot(policy: Rules, job: Job): Rules {
+  if (job.people || !policy.deny.some(asksGitHub) || rulesAwaitingGitHub(policy, job).length > 0)
+    return policy;
+  return { ...policy, deny: policy.deny.filter((rule) => !asksGitHub(rule)) };
 }
 
 /** The secrets that an admitted job gets, by name. */

@@ -1,4 +1,4 @@
-import { ORIGINS } from "../job";
+import { ORIGINS, PERMISSIONS } from "../job";
 import { actionMistake } from "./action-field";
 import { anyCase, anyRepositoryCase, compilePatterns, exact, type Fold } from "./pattern";
 
@@ -59,6 +59,29 @@ const oneOf = (values: readonly string[]): Field => ({
       : `is not one of ${values.join(", ")}`,
 });
 
+const login: Field = {
+  fold: anyCase,
+  mistake: (glob) =>
+    /^@|[\s,]/.test(glob) ? "is not a login. Leave out any @, and write several as a list" : undefined,
+};
+
+const ASSOCIATIONS = [
+  "OWNER",
+  "MEMBER",
+  "COLLABORATOR",
+  "CONTRIBUTOR",
+  "FIRST_TIME_CONTRIBUTOR",
+  "FIRST_TIMER",
+  "MANNEQUIN",
+  "NONE",
+];
+
+function baseMistake(glob: string): string | undefined {
+  if (/^refs\/(?:tags|pull|merge-requests)\//.test(glob))
+    return "is no branch, and a pull request targets one";
+  return refMistake(glob)?.replace(/, and a tag can.*/, () => `. Write refs/heads/${glob}`);
+}
+
 const TABLE = {
   repository: { fold: anyCase, mistake: repositoryMistake },
   repository_id: id,
@@ -76,14 +99,26 @@ const TABLE = {
   event: { fold: exact },
   job: { fold: exact },
   runner: { fold: exact },
-  actor: {
-    fold: anyCase,
-    mistake: (glob) =>
-      /^@|[\s,]/.test(glob) ? "is not a login. Leave out any @, and write several as a list" : undefined,
-  },
+  actor: login,
   actor_id: id,
   environment: { fold: anyCase },
   origin: oneOf(ORIGINS),
+  author: login,
+  author_association: oneOf(ASSOCIATIONS),
+  label: { fold: anyCase },
+  base_ref: { fold: exact, mistake: baseMistake },
+  visibility: oneOf(["public", "internal", "private"]),
+  team: {
+    fold: anyCase,
+    mistake: (glob) =>
+      /^\w[\w-]*\/\w[\w.-]*$/.test(glob)
+        ? undefined
+        : "is not organisation/team, as in the team's URL, with no @ and no *",
+  },
+  permission: {
+    fold: anyCase,
+    mistake: (level) => (PERMISSIONS.includes(level) ? undefined : `is not one of ${PERMISSIONS.join(", ")}`),
+  },
   action: { fold: exact, mistake: actionMistake },
 } satisfies Record<string, Field>;
 
@@ -92,3 +127,5 @@ export const FIELDS: Record<FieldName, Field> = TABLE;
 export const FIELD_NAMES = Object.keys(FIELDS) as FieldName[];
 /** An `allow` rule must have one of these. */
 export const REPOSITORY_FIELDS: readonly FieldName[] = ["repository", "repository_id", "repository_owner_id"];
+/** Only GitHub's API knows these. */
+export const PEOPLE_FIELDS: readonly FieldName[] = ["team", "permission"];

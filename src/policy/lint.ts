@@ -1,5 +1,6 @@
 import { insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
+import { asksGitHub } from "./decide";
 import { takes, usesVault } from "./needs";
 import type { Policy, Rule } from "./policy";
 import type { Position, Problem } from "./problem";
@@ -32,6 +33,9 @@ const givesSecrets = (rule: Rule): boolean => Boolean(rule.secrets ?? (rule.expo
 function risksOf(rule: Rule): (string | false | undefined)[] {
   const outsiders = ["fork", "unknown"].filter((origin) => takes(rule, "origin", origin));
   const gated = rule.environment ?? (rule.require?.approval || !takes(rule, "ref_protected", "false"));
+  const isVouchedFor = Boolean(
+    rule.author ?? rule.author_association ?? rule.label ?? rule.require?.approval,
+  );
   const onlyPublic =
     Object.values(rule.secrets ?? {}).every(({ path }) => path.includes("/public/")) &&
     !rule.export_token &&
@@ -48,10 +52,15 @@ function risksOf(rule: Rule): (string | false | undefined)[] {
       !rule.repository_owner_id &&
       takes(rule, "repository", "\0/\0") &&
       "admits the repositories of every owner",
+    outsiders.includes("fork") &&
+      Boolean(rule.actor ?? rule.actor_id ?? asksGitHub(rule)) &&
+      !isVouchedFor &&
+      "admits a fork by its actor alone, who is also whoever labels, edits or reopens a stranger's pull request. Add author, author_association or label",
     rule.workflow?.some((name) => /\.y(?:a)?ml$/.test(name)) === true &&
       outsiders.includes("fork") &&
       takes(rule, "event", "pull_request") &&
       !rule.require &&
+      !isVouchedFor &&
       "trusts a workflow's name for forks, whose authors can rewrite that file. Add a script check or approval, or keep this to single-use runners",
   ];
 }
@@ -76,6 +85,37 @@ const shortCommits = (rule: Rule): string[] =>
 export const referencesOf = (policy: Policy): Reference[] =>
   [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
 
+/** Places where the hook cannot keep the App's key from a job's own steps. */
+function appKeyRisks({ github, vault, aws, azure }: Policy): string[] {
+  const key = github?.app.key ?? {};
+  const byJobsToken =
+    (key.vault && vault?.auth?.method === "oidc") ||
+    (key.aws && !aws?.token_file) ||
+    (key.azure && !azure?.token_file);
+  return [
+    ...(key.env
+      ? ["the GitHub App's key is in a variable, which a step can read from the runner's own process"]
+      : []),
+    ...(byJobsToken
+      ? ["the GitHub App's key is fetched with the job's OIDC token, with which a step could fetch it too"]
+      : []),
+  ];
+}
+
+/** The rules that can never work without an App. */
+export function missingApp(policy: Policy): Problem[] {
+  const hasToken = (rule: Rule): boolean =>
+    Object.values({ ...(rule.kind === "allow" && policy.secrets), ...rule.secrets }).some(
+      ({ store }) => store === "github",
+    );
+  return [...policy.deny, ...policy.allow]
+    .filter((rule) => !policy.github && (asksGitHub(rule) || hasToken(rule)))
+    .map((rule) => ({
+      ...rule.position(),
+      message: `rule "${rule.name}" needs a GitHub App, and the policy has no github.app`,
+    }));
+}
+
 /** Settings under which an admitted job would be refused after all. */
 function settingSlips(policy: Policy): string[] {
   const { pool, vault } = policy;
@@ -95,6 +135,7 @@ function settingSlips(policy: Policy): string[] {
     ...(vault?.allow_http
       ? []
       : plain.map((address) => `${address} is plain HTTP, which is refused without allow_http`)),
+    ...appKeyRisks(policy),
     ...apiPaths.map(({ path }) => `${path} has data/ after its mount. Write paths as for \`vault kv get\``),
   ];
 }

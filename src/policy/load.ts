@@ -36,12 +36,13 @@ export class PolicyFile {
   /** The settings that still hold when the rest is invalid: the mode, the time limit, where to report, how to run, which key to delete. */
   essentials(): Settings {
     const { data } = this.source;
-    const { mode, timeout, contact, audit, gitlab } = settingEntries;
+    const { mode, timeout, contact, audit, github, gitlab } = settingEntries;
     const lenient = v.object({
       mode: v.fallback(mode, undefined),
       timeout: v.fallback(timeout, undefined),
       contact: v.fallback(contact, undefined),
       audit: v.fallback(audit, undefined),
+      github: v.fallback(github, undefined),
       gitlab: v.fallback(gitlab, undefined),
     });
     const auth = dig(data, "vault", "auth");

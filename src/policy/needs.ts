@@ -31,6 +31,9 @@ export function mayAskPerson({ require: required }: Rule): boolean {
 export const needsVault = (settings: Settings, rule: Rule): boolean =>
   logsIn(settings, rule) || rule.run_key === true || mayAskPerson(rule);
 
+/** The key under which a secret in Vault has the GitHub App's key, unless the policy names another. */
+export const APP_KEY = "private_key";
+
 /** The places in Vault that the guard reads for itself, each with the key that holds its text by default. */
 export function guardPlaces(settings: Settings): { place: string; defaultKey: string }[] {
   const inVault = (
@@ -40,7 +43,11 @@ export function guardPlaces(settings: Settings): { place: string; defaultKey: st
     values.flatMap((value) =>
       typeof value === "object" && value.vault ? { place: value.vault, defaultKey } : [],
     );
-  return [...inVault(settings.include ?? [], "policy"), ...inVault(chatValues(settings), "token")];
+  return [
+    ...inVault(settings.include ?? [], "policy"),
+    ...inVault(chatValues(settings), "token"),
+    ...inVault([settings.github?.app.key ?? ""], APP_KEY),
+  ];
 }
 
 export const usesVault = (policy: Policy): boolean =>

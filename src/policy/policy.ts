@@ -6,7 +6,7 @@ import type { SettingEntries } from "./schema/settings";
 export interface Settings extends SettingEntries {
   /** The folder that relative paths start from. */
   folder: string;
-  /** On a single-use runner, the text of each credential file by its path. The files themselves are root's. */
+  /** The text of the credential files that the hook has consumed, by their paths. */
   copies?: Map<string, string>;
 }
 

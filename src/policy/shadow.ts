@@ -15,6 +15,8 @@ function coversField(field: FieldName, wide: string[], narrow: string[] | undefi
   // Only a wildcard can match a NUL, so a value with one stands for every value that the glob has there.
   const samples = (glob: string): string[] =>
     ["\0", "\0/\0/\0/\0/\0/\0/\0/\0"].map((deep) => glob.replaceAll("**", deep).replaceAll("*", "\0"));
+  // A person can be in a team that is named and in one that is taken away.
+  if (field === "team" && subtracts) return false;
   return globsOf(narrow).every(
     (glob) => !(subtracts && glob.includes("*")) && samples(glob).every((sample) => takes(sample)),
   );

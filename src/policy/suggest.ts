@@ -11,6 +11,8 @@ interface Group {
   workflow?: string[];
   ref?: string[];
   origin: string;
+  /** For a fork: what speaks for its code, and the branch that it targets. */
+  vouching?: Partial<Record<FieldName, string | string[]>>;
   refused: boolean;
 }
 
@@ -21,6 +23,20 @@ function patternFor(field: FieldName, value: Fact): string | undefined {
   return pattern && !mistake?.(pattern) && (pattern === value || compilePatterns([pattern], fold)(value))
     ? pattern
     : undefined;
+}
+
+const INSIDERS = ["OWNER", "MEMBER", "COLLABORATOR"];
+
+/** A fork's job that was a member's, or that a label started, is no reason to admit every fork. */
+function vouchingOf(job: Job): Group["vouching"] {
+  if (job.origin !== "fork") return undefined;
+  const isInsiders = INSIDERS.includes(job.author_association ?? "");
+  return {
+    author_association: isInsiders ? INSIDERS : undefined,
+    label: isInsiders ? undefined : patternFor("label", job.label),
+    base_ref: patternFor("base_ref", job.base_ref),
+    visibility: patternFor("visibility", job.visibility),
+  };
 }
 
 function addRef(refs: string[], ref: string): string[] {
@@ -54,7 +70,8 @@ export class Suggestion {
 
   /** Says whether a rule can name the job. */
   add(job: Job, refused: boolean): boolean {
-    const key = `${job.repository}\n${job.workflow}\n${job.origin}\n${refused}`;
+    const vouching = vouchingOf(job);
+    const key = `${job.repository}\n${job.workflow}\n${job.origin}\n${refused}\n${vouching ? JSON.stringify(vouching) : ""}`;
     if (!this.groups.has(key)) {
       const [repository, workflow] = [
         patternFor("repository", job.repository),
@@ -68,6 +85,7 @@ export class Suggestion {
               workflow: workflow ? [workflow] : undefined,
               ref: [],
               origin: job.origin,
+              vouching,
               refused,
             }
           : undefined,
@@ -88,7 +106,7 @@ export class Suggestion {
     const taken = new Map<string, number>();
     const one = (list: string[] | undefined): string | string[] | undefined =>
       list?.length === 1 ? list[0] : list;
-    const allow = groups.map(({ repository, workflow, ref, origin }) => {
+    const allow = groups.map(({ repository, workflow, ref, origin, vouching }) => {
       const words = [
         repository.length > 1 ? "several" : repository[0],
         workflow?.length === 1 && workflow[0]?.replace(/^.*\/|\.ya?ml$/g, ""),
@@ -103,6 +121,7 @@ export class Suggestion {
         workflow: one(workflow),
         ref: one(ref),
         origin: origin === "internal" ? undefined : origin,
+        ...vouching,
       };
     });
     const document = new Document({ version: 1, allow }, { aliasDuplicateObjects: false });

@@ -4,7 +4,7 @@ import { readText, type Env } from "../files";
 import type { Settings } from "./policy";
 import type { Value } from "./schema/settings";
 
-/** The text of a file that a setting names, or of the copy that a single-use runner was started with. */
+/** The text of a file that a setting names, or its copy if the hook has consumed it. */
 export function settingFile(
   { folder, copies }: Settings,
   file: string,
@@ -15,7 +15,7 @@ export function settingFile(
   try {
     return copies?.get(path) ?? readText(path, what, code);
   } catch (error) {
-    if (!copies || !(error instanceof Fault) || error.hint) throw error;
+    if (!copies || !(error instanceof Fault) || !error.message.endsWith("permission denied")) throw error;
     throw new Fault(
       code,
       error.message,

@@ -39,6 +39,8 @@ function isEntry(value: unknown): value is AuditLine {
     typeof dig(value, "verdict") === "string" &&
     typeof dig(job, "origin") === "string" &&
     FACTS.every((name) => isFact((job as Fields)[name])) &&
+    Array.isArray((job as Fields).labels ?? []) &&
+    digList(job, "labels").every((label) => typeof label === "string") &&
     typeof (dig(value, "plan", "fetched") ?? []) === "object" &&
     digList(value, "plan", "fetched").every((each) => digText(each, "action"))
   );

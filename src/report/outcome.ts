@@ -22,7 +22,11 @@ function showWanted(wanted: string[]): string {
 }
 
 export function showComparison({ field, wanted, seen }: Comparison): string {
-  return `${field} ${showWanted(wanted)} (it ${seen === null ? "has none" : `is ${seen ?? "unknown"}`})`;
+  const none = { label: "no label's adding started this run", team: "the actor is in none of them" }[
+    field as string
+  ];
+  const least = field === "permission" ? " or more" : "";
+  return `${field} ${showWanted(wanted)}${least} (${seen === null ? (none ?? "it has none") : `it is ${seen ?? "unknown"}`})`;
 }
 
 function whyUnknown({ field, seen }: Comparison, job: Job): string {

@@ -70,8 +70,8 @@ export async function fetchSecrets(
 ): Promise<Secret[]> {
   const reads = new Map<string, Promise<Stored>>();
   const read = (reference: Reference): Promise<Stored> => {
-    const { store, path, version, post } = reference;
-    const id = JSON.stringify([store, path, version, post && Object.entries(post).sort()]);
+    const { store, path, version, post, permissions } = reference;
+    const id = JSON.stringify([store, path, version, post && Object.entries(post).sort(), permissions]);
     const pending = reads.get(id) ?? storeNamed(store).then((opened) => opened.read(reference));
     reads.set(id, pending);
     return pending;

@@ -3,7 +3,12 @@ import { FACTS, splitRepository, type Fact, type Job } from "../job";
 import type { Reference, StoreName } from "./reference";
 
 const INSERT = /\$\{([^}]*)\}/g;
-const INSERTS = ["pool", "repository_owner", "repository_name", ...FACTS];
+const INSERTS = [
+  "pool",
+  "repository_owner",
+  "repository_name",
+  ...FACTS.filter((fact) => fact !== "base_ref"),
+];
 
 export const insertsOf = (template: string): string[] =>
   [...template.matchAll(INSERT)].map(([, name = ""]) => name);

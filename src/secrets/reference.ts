@@ -1,11 +1,15 @@
 export const STORES = ["vault", "aws", "azure"] as const;
-export type StoreName = (typeof STORES)[number];
+export type SecretStore = (typeof STORES)[number];
+/** The GitHub App keeps no secrets, but makes them. */
+export type StoreName = SecretStore | "github";
 
 /** What one request to a store asks for. */
 export interface Place {
   path: string;
   version?: string;
   post?: Record<string, string[]>;
+  /** For a GitHub token, whose `path` is its repositories with commas between them. */
+  permissions?: Record<string, string>;
 }
 
 /** A policy's description of one secret. */
@@ -25,6 +29,10 @@ export function splitKey(text: string): { path: string; key?: string } {
   return at < 0 ? { path: text } : { path: text.slice(0, at), key: text.slice(at + 1) };
 }
 
-export function showReference({ store, path, key }: Reference): string {
+export function showReference({ store, path, key, permissions }: Reference): string {
+  if (permissions)
+    return `github:${path} (${Object.entries(permissions)
+      .map((pair) => pair.join(": "))
+      .join(", ")})`;
   return `${store === "vault" ? "" : `${store}:`}${path}${key === undefined ? "" : `#${key}`}`;
 }

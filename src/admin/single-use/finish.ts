@@ -6,7 +6,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Deadline } from "../../deadline";
 import { causeOf, errorCode, Fault } from "../../fault";
 import type { Env } from "../../files";
-import { revoke, VaultClient, vaultConnection } from "../../stores/vault/index";
+import { parseJson } from "../../json";
+import type { Kept } from "../../platform";
+import { release } from "../../stores/release";
 import type { User } from "../../users";
 import { readIfThere } from "../files";
 import { RunnerEnv } from "../runner-env";
@@ -80,7 +82,7 @@ export function saveAuditLines(setup: Setup): void {
   fs.rmSync(audit, { force: true });
 }
 
-async function revokeToken(setup: Setup, user: User, token: string, env: Env): Promise<string | undefined> {
+async function revokeTokens(setup: Setup, user: User, kept: Kept, env: Env): Promise<string[]> {
   const settings = settingsOf(setup);
   const copies = new Map(Object.entries(copiesFor(settings, user)));
   const lines = new RunnerEnv(readTrusted(join(setup.runnerDir, ".env")));
@@ -89,8 +91,7 @@ async function revokeToken(setup: Setup, user: User, token: string, env: Env): P
   process.setegid?.(user.gid);
   process.seteuid?.(user.uid);
   try {
-    const client = new VaultClient(vaultConnection({ ...settings, copies }, variables));
-    return await revoke(client, token, new Deadline(REVOKE_WAIT));
+    return await release(kept, variables, new Deadline(REVOKE_WAIT), () => ({ ...settings, copies }));
   } finally {
     process.seteuid?.(0);
     process.setegid?.(0);
@@ -112,9 +113,10 @@ export async function finishJob(
   const places = placesOf(setup);
   await endProcesses(user);
   discardFolder(setup, say);
-  const token = readIfThere(places.token)?.toString();
-  const failure = token && (await revokeToken(setup, user, token, env).catch(causeOf));
-  if (failure) say(`The job's Vault token is left to expire: ${failure}.`);
+  const kept = parseJson(readIfThere(places.token)?.toString() ?? "") as Kept | undefined;
+  const failures =
+    kept && (await revokeTokens(setup, user, kept, env).catch((error: unknown) => [causeOf(error)]));
+  for (const failure of failures ?? []) say(`Cannot clean up after the job: ${failure}.`);
   fs.rmSync(places.token, { force: true });
   saveAuditLines(setup);
 }

@@ -7,7 +7,14 @@ import type { Policy } from "../../policy/policy";
 import { insertsOf } from "../../secrets/path";
 import { OIDC_INTERNAL_EVENTS } from "../../stores/vault/applicant";
 import { GUARD_ROLE } from "../../stores/vault/grant";
-import { approverPolicy, hcl, tierPolicy, type Grant, type Layout } from "../../stores/vault/layout";
+import {
+  appKeyDenial,
+  approverPolicy,
+  hcl,
+  tierPolicy,
+  type Grant,
+  type Layout,
+} from "../../stores/vault/layout";
 import { DEFAULT_LEASE } from "../../stores/vault/leases";
 import { metadataKey, withTemplates, type RuleGrant } from "./rule-grants";
 import { globsOf } from "./templates";
@@ -100,9 +107,10 @@ function tierRoles(setup: Setup): Role[] {
   }));
 }
 
-function ruleRole({ role, grants, boundClaims, onlyKv }: RuleGrant, accessor: string): Role {
+function ruleRole({ role, grants, boundClaims, onlyKv }: RuleGrant, layout: Layout): Role {
   const claims = grants.flatMap(([path]) => insertsOf(path));
-  const paths = grants.map(([path, ...rest]): Grant => [withTemplates(path, role, accessor), ...rest]);
+  const paths = grants.map(([path, ...rest]): Grant => [withTemplates(path, role, layout.accessor), ...rest]);
+  paths.push(...appKeyDenial(layout));
   return {
     name: role,
     login: {
@@ -172,10 +180,7 @@ export function setupWrites(setup: Setup): Write[] {
     "keys" in trust
       ? { jwt_validation_pubkeys: trust.keys, bound_issuer: ISSUER }
       : { oidc_discovery_url: trust.issuer, oidc_discovery_ca_pem: trust.ca, bound_issuer: trust.issuer };
-  const roles = [
-    guardRole(setup),
-    ...(rules?.map((rule) => ruleRole(rule, layout.accessor)) ?? tierRoles(setup)),
-  ];
+  const roles = [guardRole(setup), ...(rules?.map((rule) => ruleRole(rule, layout)) ?? tierRoles(setup))];
   const approvers = (layout.kvVersion === "2" ? (["own", "any"] as const) : []).map((reach): Write => [
     `sys/policies/acl/jobguard-${layout.pool}-approve-${reach}`,
     { policy: approverPolicy(layout, reach) },

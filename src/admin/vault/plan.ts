@@ -9,6 +9,7 @@ import type { Policy } from "../../policy/policy";
 import { didYouMean } from "../../policy/validate";
 import { fill, replaceInserts } from "../../secrets/path";
 import { splitKey } from "../../secrets/reference";
+import { keyReference } from "../../stores/github/key";
 import { methodOf } from "../../stores/vault/applicant";
 import { GUARD_ROLE, RULE_ROLE_PREFIX } from "../../stores/vault/grant";
 import { audiencesOf, authMount } from "../../stores/vault/login";
@@ -176,6 +177,8 @@ export async function planSetup(
   const guardPaths = await Promise.all(
     [...new Set(places)].map(async (path) => apiPath(await mountOf(path), path)),
   );
+  const appKey = keyReference(policy);
+  const appKeyPath = appKey?.store === "vault" ? apiPath(await mountOf(appKey.path), appKey.path) : undefined;
   const rules = policy.vault?.grants === "rules" ? await ruleGrants(policy, browser, mountOf) : undefined;
   const stale = await staleRoles(browser, mount, roles, rules?.map(({ role }) => role) ?? [...TIERS]);
   const bound = await Promise.all([GUARD_ROLE, "build"].map((role) => earlier(`auth/${mount}/role/${role}`)));
@@ -192,7 +195,7 @@ export async function planSetup(
       ...new Set([...bound.flatMap((role) => digList(role, "bound_audiences").map(String)), audience]),
     ],
     layout: {
-      ...{ kvMount, pool, oidc, guardPaths, accessor: ACCESSOR_VARIABLE },
+      ...{ kvMount, pool, oidc, guardPaths, appKeyPath, accessor: ACCESSOR_VARIABLE },
       kvVersion: found ? found.kv : isNeeded ? "2" : undefined,
       nestedGroups: policy.gitlab !== undefined,
     },

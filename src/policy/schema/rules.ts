@@ -25,7 +25,17 @@ function perField<T>(
   return Object.fromEntries(entries) as ReturnType<typeof perField<T>>;
 }
 
-const matching = { name: v.optional(scalar), ...perField((field) => patterns(FIELDS[field].mistake)) };
+const matching = {
+  name: v.optional(scalar),
+  ...perField((field) => patterns(FIELDS[field].mistake)),
+  permission: described(
+    "The least access that the actor has to the repository.",
+    v.pipe(
+      v.picklist(["write", "maintain", "admin"]),
+      v.transform((least): string[] => [least]),
+    ),
+  ),
+};
 
 const denyRule = v.pipe(
   mapping(matching),
@@ -70,7 +80,15 @@ const factOf = (field: FieldName): Schema<string> =>
     }),
   );
 
-const exampleJob = mapping({ ...perField(factOf), triggering_actor: v.optional(scalar) });
+const exampleJob = mapping({
+  ...perField(factOf),
+  triggering_actor: v.optional(scalar),
+  team: described("The teams that the actor is in.", oneOrMore(factOf("team"))),
+  labels: described(
+    "The labels that the pull request has. `label` is the one that was just added.",
+    oneOrMore(scalar),
+  ),
+});
 
 const test = mapping({
   name: v.optional(scalar),

@@ -1,10 +1,12 @@
 import * as v from "valibot";
+import { isFields } from "../../json";
 import { nameMistake } from "../../secrets/names";
-import { pathMistake, templateMistake } from "../../secrets/path";
+import { pathMistake, replaceInserts, templateMistake } from "../../secrets/path";
 import { splitKey, STORES, type Reference } from "../../secrets/reference";
 import {
   described,
   dictionary,
+  either,
   flag,
   mapping,
   oneOrMore,
@@ -57,20 +59,66 @@ const long = v.pipe(
   }),
 );
 
+const repositoryName = v.pipe(
+  template,
+  refine((name) =>
+    /^[\w.-]+\/[\w.-]+$/.test(replaceInserts(name, (fact) => (fact === "repository" ? "a/b" : "a")))
+      ? undefined
+      : `"${name}" is not owner/name. A token is for named repositories, with no pattern`,
+  ),
+);
+
+const githubToken = v.pipe(
+  mapping({
+    github: v.pipe(
+      dictionary(
+        v.pipe(
+          v.string(),
+          v.regex(/^[a-z_]+$/, "is not a permission's name as in GitHub's API, such as pull_requests"),
+        ),
+        v.picklist(["read", "write", "admin"]),
+      ),
+      // GitHub takes a request for no permission as one for all that the App has.
+      refine((permissions) => (Object.keys(permissions).length > 0 ? undefined : "names no permission")),
+      v.description("An installation token of the GitHub App, with these permissions."),
+    ),
+    repositories: described("The default is the job's own.", oneOrMore(repositoryName)),
+    as: longEntries.as,
+  }),
+  refine(({ repositories = [] }) => {
+    const owners = repositories
+      .map((name) => name.split("/")[0]?.toLowerCase())
+      .filter((owner) => !owner?.includes("$"));
+    return new Set(owners).size > 1
+      ? "names repositories of several owners, and a token is for one"
+      : undefined;
+  }),
+  v.transform(({ github, repositories = ["${repository}"], as }): Reference => ({
+    store: "github",
+    path: repositories.join(","),
+    permissions: github,
+    as,
+  })),
+);
+
 const short = v.pipe(
   text,
   v.transform((value): Reference => ({ store: "vault", ...splitKey(value), short: true })),
 );
 
 export const reference: Schema<Reference> = v.pipe(
-  textOr(short, long),
+  textOr(
+    short,
+    either(long, githubToken, (input) => isFields(input) && "github" in input),
+  ),
   refine((found) => (found.key === "" ? "has nothing after its #" : pathMistake(found.store, found.path))),
 );
 
 export const secrets = v.pipe(
   dictionary(v.pipe(v.string(), refine(nameMistake)), reference),
   refine((all) => {
-    for (const [name, { key, short }] of Object.entries(all)) {
+    for (const [name, { key, short, store }] of Object.entries(all)) {
+      if (name.endsWith("*") && store === "github") return `${name} takes every key, and a token has none`;
       if (name.endsWith("*") && key) return `${name} takes every key, so its path can have no #key`;
       if (!name.endsWith("*") && short && !key)
         return `${name} names no key. Write path#key, with no space before the #`;

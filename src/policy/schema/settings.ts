@@ -146,6 +146,25 @@ const gitlab = v.pipe(
   ),
 );
 
+const appKey = v.pipe(
+  mapping({
+    file: v.optional(text),
+    env: v.optional(v.pipe(text, v.regex(/^\w+$/, "is not a variable's name"))),
+    vault: v.optional(vaultPlace),
+    aws: v.optional(text),
+    azure: v.optional(text),
+  }),
+  refine((source) => (Object.keys(source).length === 1 ? undefined : "must name exactly one source")),
+);
+
+const github = mapping({
+  api_url: described("The default is that of the job's server.", url),
+  app: mapping({
+    id: v.pipe(scalar, v.regex(/^[\w.]+$/, "must be the App's id or its client id")),
+    key: v.pipe(appKey, v.description("Where the App's private key is, as PEM or as base64 of that.")),
+  }),
+});
+
 export const settingEntries = {
   mode: described(
     "audit lets refused jobs run, with a warning and no secrets.",
@@ -185,6 +204,7 @@ export const settingEntries = {
       scope: v.optional(text),
     }),
   ),
+  github: v.optional(github),
   gitlab: v.optional(gitlab),
   audit: v.optional(mapping({ file: text })),
   approval: v.optional(

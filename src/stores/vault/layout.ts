@@ -12,6 +12,8 @@ export interface Layout {
   nestedGroups: boolean;
   /** API paths that the guard itself reads: included documents and chat tokens. */
   guardPaths: string[];
+  /** The API path of the GitHub App's key, which is one of those. Every job's role is denied it. */
+  appKeyPath?: string;
 }
 
 /** `parameters` are the only fields that a request may send, each with its values, or none for any value. */
@@ -40,6 +42,9 @@ function block(grant: Grant, _: number, all: Grant[]): string {
 export const hcl = (grants: Grant[]): string =>
   [...new Set(grants.map(block))].join("") || "# Nothing is granted.\n";
 
+/** Vault goes by the most exact path, and there `deny` wins. So no pattern, and no other policy, can open it. */
+export const appKeyDenial = ({ appKeyPath }: Layout): Grant[] => (appKeyPath ? [[appKeyPath, ["deny"]]] : []);
+
 export function tierPolicy(layout: Layout, tier: Tier): string {
   const { kvMount, kvVersion, pool, oidc } = layout;
   const data = kvVersion === "2" ? `${kvMount}/data` : kvMount;
@@ -52,7 +57,9 @@ export function tierPolicy(layout: Layout, tier: Tier): string {
     ? [["repository"]]
     : [["repository_owner", "repository_name"], ...(layout.nestedGroups ? GROUP_DEPTHS.map(nested) : [])];
 
-  const grants: Grant[] = layout.guardPaths.map((path) => [path, ["read"]]);
+  const grants: Grant[] = layout.guardPaths
+    .filter((path) => path !== layout.appKeyPath)
+    .map((path) => [path, ["read"]]);
   for (const repository of spellings.map((claims) => `${data}/repos/${claims.map(claim).join("/")}`)) {
     if (tier === "pull-request") grants.push([`${repository}/public/*`, ["read"]]);
     else grants.push([`${repository}/*`, ["read"]], [`${repository}/deploy/*`, ["deny"]]);
@@ -66,7 +73,7 @@ export function tierPolicy(layout: Layout, tier: Tier): string {
     if (!oidc)
       grants.push([`${data}/runs/${claim("repository_id")}/${claim("keyed_run")}/key`, ["create", "read"]]);
   }
-  return hcl(grants);
+  return hcl([...grants, ...appKeyDenial(layout)]);
 }
 
 /** For people. `own` reaches the codes of the runs that a person started, by the name of their Vault entity. */

@@ -1,0 +1,114 @@
+import { Deadline } from "../deadline";
+import { asFault, Fault } from "../fault";
+import { isRerunByOther, type Person } from "../job";
+import { asksGitHub, evaluate } from "../policy/decide";
+import { teamsIn } from "../policy/people-fields";
+import type { Rule } from "../policy/policy";
+import { fetchSecrets } from "../secrets/fetch";
+import type { Reference } from "../secrets/reference";
+import type { Secret } from "../secrets/secret";
+import { apiUrlOf, GitHubApi } from "../stores/github/api";
+import { GitHubApp } from "../stores/github/app";
+import { readAppKey } from "../stores/github/key";
+import { People } from "../stores/github/people";
+import type { Store } from "../stores/store";
+import type { Run } from "./run";
+import { vaultOf } from "./vault";
+
+/** A GitHub that hangs makes a fact unknown, and leaves time for the rules after it. */
+const LONGEST_QUESTION = 10_000;
+
+function appOf(run: Run): GitHubApp {
+  const { settings, env, job, platform } = run;
+  if (!settings.github) throw new Fault("policy", "the policy has no github.app");
+  const readKey = (deadline: Deadline): ReturnType<typeof readAppKey> =>
+    readAppKey(
+      { settings, env, deadline, job, idToken: (audience) => platform.idToken(audience, deadline) },
+      () => vaultOf(run).guardSession(job, undefined, deadline),
+    );
+  return (run.app ??= new GitHubApp(
+    new GitHubApi(apiUrlOf(settings, env), env),
+    settings.github.app.id,
+    readKey,
+  ));
+}
+
+/** Adds to the job what the rule needs to know of one person. A failure leaves that unknown, with its reason. */
+async function askAbout(
+  run: Run,
+  role: "actor" | "triggering_actor",
+  rule: Rule,
+  people: () => People,
+  deadline: Deadline,
+): Promise<void> {
+  const { job } = run;
+  const person: Person = ((job.people ??= {})[role] ??= {});
+  const attempt = async (
+    field: "team" | "permission",
+    ask: (login: string) => Promise<unknown>,
+  ): Promise<void> => {
+    try {
+      if (job.platform !== "github") throw new Fault("job", "only a job on GitHub has one");
+      if (!job[role]) throw new Fault("job", `the ${role.replace("_", " ")} is unknown`);
+      await ask(job[role]);
+    } catch (error) {
+      const { message, hint } = asFault(error);
+      job.unknown = { ...job.unknown, [field]: [`${message}.`, hint].filter(Boolean).join(" ") };
+    }
+  };
+  const teams = Object.values(teamsIn(rule.team ?? [])).flat();
+  await Promise.all([
+    ...teams.map((team) =>
+      attempt("team", async (login) => {
+        const isMember = await people().isInTeam(login, team, deadline);
+        (person.teams ??= {})[team] = isMember;
+      }),
+    ),
+    rule.permission &&
+      attempt(
+        "permission",
+        async (login) =>
+          (person.permission = await people().permissionOf(login, job.repository ?? "", deadline)),
+      ),
+  ]);
+}
+
+/** Goes through the rules as `decide` will, and asks GitHub only until one of them matches. */
+export async function askAboutPeople(run: Run, rules: Rule[]): Promise<void> {
+  const deadline = new Deadline(Math.min(LONGEST_QUESTION, run.deadline.remaining() / 2));
+  const roles = isRerunByOther(run.job) ? (["actor", "triggering_actor"] as const) : (["actor"] as const);
+  let made: People | undefined;
+  const people = (): People => (made ??= new People(appOf(run)));
+  for (const rule of rules) {
+    if (asksGitHub(rule)) await Promise.all(roles.map((role) => askAbout(run, role, rule, people, deadline)));
+    if (evaluate(rule, run.job).matches) return;
+  }
+}
+
+/** One token for each reference. They are made in turn, so that a failure leaves none under way and unrevoked. */
+export async function tokensFor(run: Run, references: (readonly [string, Reference])[]): Promise<Secret[]> {
+  const store: Store = {
+    async read({ path, permissions = {} }) {
+      const pairs = path.split(",").map((name) => name.split("/"));
+      const owner = pairs[0]?.[0] ?? "";
+      if (pairs.some(([each]) => each?.toLowerCase() !== owner.toLowerCase()))
+        throw new Fault("secret", `${path} have several owners, and a GitHub token is for one`);
+      return Buffer.from(
+        await appOf(run).token(
+          owner,
+          [...new Set(pairs.map(([, name = ""]) => name))],
+          permissions,
+          run.deadline,
+        ),
+      );
+    },
+  };
+  const secrets: Secret[] = [];
+  for (const [name, reference] of references) {
+    // A project on GitLab can have the name of someone else's repository on GitHub.
+    if (run.job.platform !== "github")
+      throw new Fault("secret", `${name} is a GitHub token, which only a job on GitHub is given`);
+    secrets.push(...(await fetchSecrets({ [name]: reference }, () => Promise.resolve(store))));
+  }
+  return secrets;
+}
