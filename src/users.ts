@@ -1,4 +1,5 @@
 import { spawnSync } from "node:child_process";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { Fault } from "./fault";
 
 export interface User {
@@ -32,4 +33,33 @@ export function groupNamesOf({ groups }: User): string[] {
     const { stdout } = spawnSync("/usr/bin/getent", ["group", String(gid)], { encoding: "utf8" });
     return /^([\w.-]+):/.exec(stdout ?? "")?.[1] ?? String(gid);
   });
+}
+
+/** The ids of a user's live processes, on Linux. */
+export function processesOf({ uid }: User): string[] {
+  const isLive = (pid: string): boolean => {
+    try {
+      const status = readFileSync(`/proc/${pid}/status`, "utf8");
+      const isZombie = /^State:\tZ/m.test(status) && /^Threads:\t1$/m.test(status);
+      return status.includes(`\nUid:\t${uid}\t`) && !isZombie;
+    } catch {
+      return false;
+    }
+  };
+  return existsSync("/proc/self")
+    ? readdirSync("/proc").filter((name) => /^\d+$/.test(name) && isLive(name))
+    : [];
+}
+
+const KILL_WAIT = 30_000;
+
+/** Only for a user who exists to run one job at a time. */
+export function endProcessesOf(user: User): void {
+  if (user.uid === 0) throw new Fault("usage", `${user.name} is root`);
+  for (const end = Date.now() + KILL_WAIT; Date.now() < end;) {
+    // Sent as that user, the signal reaches all its processes in one step, which no fork can outrun.
+    spawnSync("/bin/sh", ["-c", "kill -KILL -1"], { uid: user.uid, gid: user.gid, env: {}, cwd: "/" });
+    if (processesOf(user).length === 0) return;
+  }
+  throw new Fault("usage", `a process of ${user.name} does not end`);
 }

@@ -111,7 +111,7 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
     findings.push(...checkWritable(patient, [path, ...included, ...inFolders]));
   if (policy) findings.push(...checkAuditLog(patient, policy));
   if (options.image) return [...findings, ...checkImage(patient, policy ?? { folder: dirname(path) })];
-  if (!policy?.gitlab) findings.push(...checkIsolation(patient));
+  if (!policy?.gitlab) findings.push(...(await checkIsolation(patient)));
   // The starter policy says how to grant, long before it has a secret.
   const namesVault = Object.keys(policy?.vault ?? {}).some((key) => key !== "grants");
   if (!policy) return findings;

@@ -11,9 +11,9 @@ import {
   type Host,
   type Policies,
 } from "../admin/install";
-import { planSingleUse } from "../admin/single-use/plan";
+import { planSingleUse, type SingleUsePlan } from "../admin/single-use/plan";
 import { planRemoval } from "../admin/single-use/removal";
-import { setupOf, type Setup } from "../admin/single-use/setup";
+import { setupOf, setupsOf, type Setup } from "../admin/single-use/setup";
 import { Fault } from "../fault";
 import { writeAll } from "../files";
 import { configToml } from "../gitlab/config";
@@ -76,11 +76,7 @@ export function singleUseOf(host: Host): Setup | undefined {
 }
 
 /** A later install without the flag, as for an upgrade, leaves the runner single-use with what it keeps. */
-function singleUsePlan(
-  host: Host,
-  policies: Policies,
-  options: Options,
-): ReturnType<typeof planSingleUse> | undefined {
+function singleUsePlan(host: Host, policies: Policies, options: Options): Promise<SingleUsePlan> | undefined {
   const { singleUse, keep, keepRootAccess } = options;
   if (!singleUse && (keep || keepRootAccess))
     throw new Fault("usage", "--keep and --keep-root-access need --single-use");
@@ -123,12 +119,12 @@ export const install: Register = (program, { env, hookFolder }) => {
       "--keep-root-access",
       "with --single-use, keep Docker's group and the like, which voids its promise",
     )
-    .action((options: Options) => {
+    .action(async (options: Options) => {
       const host = hostOf(options);
       const [flag, shell] = [options.policy, env.JOBGUARD_POLICY].map((path) =>
         path ? resolve(path) : undefined,
       );
-      const single = singleUsePlan(host, { flag, shell }, options);
+      const single = await singleUsePlan(host, { flag, shell }, options);
       // On a single-use runner the audit log is root's.
       const owner = single ? undefined : runnerUser(host, options.user);
       const changes = planInstall(host, hookFolder, { flag, shell }, owner);
@@ -144,6 +140,9 @@ export const uninstall: Register = (program) => {
   ).action((options: Options) => {
     const host = hostOf(options);
     const single = singleUseOf(host);
-    carryOut([...(single ? planRemoval(single) : []), ...planUninstall(host)], options);
+    carryOut(
+      [...(single ? setupsOf(single.runnerDir).flatMap(planRemoval) : []), ...planUninstall(host)],
+      options,
+    );
   });
 };

@@ -15,7 +15,7 @@ export const singleUse: Register = (program, { env }) => {
     await waitForTurn(setup, note);
     const user = jobUser(setup);
     await finishJob(setup, user, env, note);
-    startFresh(setup, user);
+    await startFresh(setup, user);
   });
   parent.command("stop <setup>").action(async (path: string) => {
     const setup = readSetup(path);

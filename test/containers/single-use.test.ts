@@ -194,6 +194,27 @@ describe("a single-use runner", () => {
     await machine.sh("sed -i /torn/d /var/log/jobguard/audit.jsonl");
   });
 
+  test("a slip under audit: loses no line, and a log that was given to the jobs' user is taken back", async () => {
+    await machine.send("one", "until test -e /github/go; do sleep 0.1; done", { run: "9" });
+    await until(async () => (await machine.try("pgrep -fx 'sleep 0.1'")).status === 0);
+    await machine.setPolicy({ ...POLICY, audit: { file: "/var/log/jobguard/audit.jsonl", fromat: "json" } });
+    await machine.sh("chown $(ls /var/lib/jobguard) /var/log/jobguard/audit.jsonl; touch /github/go");
+    await until(async () => (await machine.journal()).includes("fromat"));
+    await machine.setPolicy(POLICY);
+    expect(await lastLines(1)).toEqual(["allow 9"]);
+    expect(await output("cat /var/log/jobguard/audit.jsonl 2>&1 || true")).toMatch(/Permission denied$/);
+  });
+
+  test("doctor notices that the waiting runner has an old key", async () => {
+    await machine.listening("one");
+    await machine.sh("rm /etc/jobguard/runner.key; jobguard keygen; jobguard vault setup");
+    expect((await doctor()).stdout).toMatch(
+      /FAIL jobs +the waiting runner was started with other credential files/,
+    );
+    await restart();
+    await publishes();
+  });
+
   test("a Listener that cannot start backs off, and 50 short jobs in a row do not", async () => {
     const waits = async (cursor) =>
       (await machine.sh(`journalctl -o cat -u ${UNIT} --after-cursor '${cursor}'`)).match(
@@ -277,6 +298,45 @@ describe("installing and removing", () => {
     await machine.sh(`rm -r /srv/odd /etc/systemd/system/${unitOf("odd")}`);
   });
 
+  test("nothing from before the switch is open to a job, and what may still run is named", async () => {
+    await machine.write(
+      `/etc/systemd/system/${UNIT}.d/override.conf`,
+      "[Service]\nReadWritePaths=/var/opt\nCacheDirectory=ci\n",
+    );
+    await machine.sh(
+      `chmod 777 /var/opt; su runner -c 'mkdir -p /srv/one/_work; chmod 755 /srv/one/_work; echo old >/srv/one/_work/npmrc; echo "0 0 1 1 * true" | crontab -'`,
+    );
+    expect(await makeSingleUse(machine, "one")).toContain(
+      "has /var/spool/cron/crontabs/runner, which an earlier job may have left",
+    );
+    expect(
+      await output(
+        "for each in 'touch /var/opt/a' 'touch /var/cache/ci/a' 'cat /srv/one/_work/npmrc'; do $each 2>/dev/null || echo no; done",
+      ),
+    ).toBe("no\nno\nno");
+  });
+
+  test("an included file must be root's too", async () => {
+    await machine.sh("su runner -c 'mkdir ~/rules'");
+    await machine.setPolicy({ ...POLICY, include: "/home/runner/rules" });
+    expect((await install()).stderr).toContain("others can change it through /home/runner/rules");
+    await machine.setPolicy(POLICY);
+  });
+
+  test("a runner that is registered again under another name keeps its folder, and loses its old unit's parts", async () => {
+    await machine.addRunner("old", "/srv/again");
+    await install("--keep /srv/again/_work/_tool", "/srv/again");
+    await machine.sh(
+      `rm /etc/systemd/system/${unitOf("old")} /srv/again/bin/Runner.Worker /srv/again/externals/node24/bin/node`,
+    );
+    await machine.addRunner("new", "/srv/again");
+    await machine.sh("jobguard install --runner-dir /srv/again; /srv/again/svc.sh start");
+    expect((await machine.job("new", 'touch "$RUNNER_ROOT/_work/_tool/a"')).statuses.step).toBe(0);
+    await machine.sh(
+      `test ! -e /etc/systemd/system/${unitOf("old")}.d; jobguard uninstall --runner-dir /srv/again; rm /etc/systemd/system/${unitOf("new")}`,
+    );
+  });
+
   test("--keep keeps its folders, and nothing else", async () => {
     await machine.sh("su runner -c 'mkdir ~/.cache; echo before >~/.cache/old'; chmod 700 /home/runner");
     const said = await makeSingleUse(
@@ -321,7 +381,9 @@ describe("installing and removing", () => {
 
   test("uninstall puts the unit back", async () => {
     await machine.job("one", "true", { run: "8" });
-    await machine.sh("jobguard uninstall --runner-dir /srv/one");
+    await machine.sh(
+      `rm /etc/systemd/system/${UNIT}.d/override.conf; jobguard uninstall --runner-dir /srv/one`,
+    );
     expect(
       await machine.sh(
         "ls -d /etc/systemd/system/{*.service.d,jobguard*} /var/lib/jobguard /opt/jobguard 2>/dev/null; getent passwd | grep jobguard; stat -c %U /home/runner/.cache/new".replaceAll(

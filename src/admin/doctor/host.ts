@@ -6,6 +6,7 @@ import { hookVariable, nextHookVariable } from "../../github/next-hook";
 import { credentialOnDisk, credentialPath } from "../../identity/credential";
 import { keyId, parseRunnerKey } from "../../identity/runner-key";
 import type { Settings } from "../../policy/policy";
+import { shellQuote } from "../../text";
 import type { User } from "../../users";
 import { under } from "../files";
 import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../hook-copy";
@@ -153,8 +154,16 @@ export function checkAuditLog(patient: Patient, { audit, folder }: Settings): Fi
   if (!audit || !patient.user) return [];
   const path = isAbsolute(audit.file) ? under(patient.root, audit.file) : resolve(folder, audit.file);
   // On a single-use runner it is root that writes the log.
-  if (patient.singleUse && existsSync(dirname(path)))
-    return [{ check: "audit", message: `root adds each job's line to ${path}` }];
+  if (patient.singleUse)
+    return existsSync(dirname(path))
+      ? [{ check: "audit", message: `root adds each job's line to ${path}` }]
+      : [
+          {
+            check: "audit",
+            message: `${dirname(path)} does not exist`,
+            fix: `mkdir -p ${shellQuote(dirname(path))}`,
+          },
+        ];
   if (canUse(patient.user, existsSync(path) ? path : dirname(path), topOf(patient), "write"))
     return [{ check: "audit", message: `${path} can be written` }];
   return [

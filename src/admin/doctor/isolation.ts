@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
 import { asFault } from "../../fault";
+import { dig, parseJson } from "../../json";
 import { shellQuote } from "../../text";
 import { groupNamesOf, type User } from "../../users";
 import { canUse, writableThrough } from "../access";
@@ -80,12 +81,35 @@ function plainRunner(patient: Patient, runnerDir: string, user: User | undefined
   ];
 }
 
+function sinceLastStart(setup: Setup, copies: Record<string, string>): Finding[] {
+  const { handover, audit, job } = placesOf(setup);
+  const held = dig(parseJson(readIfThere(handover)?.toString() ?? ""), "copies");
+  const restart = `systemctl restart ${shellQuote(setup.unit)}`;
+  if (held && JSON.stringify(held) !== JSON.stringify(copies))
+    return [
+      {
+        check,
+        message: "the waiting runner was started with other credential files than there are now",
+        fix: restart,
+      },
+    ];
+  return readIfThere(audit)?.length && !existsSync(job)
+    ? [
+        {
+          check,
+          message: "the runner cannot start, since the last job's audit line cannot be added to the log",
+          fix: `Make room on the log's disk. \`journalctl -u ${setup.unit}\` has the cause.`,
+        },
+      ]
+    : [];
+}
+
 /** What the next start would meet. */
-function nextStart(setup: Setup, user: User): Finding[] {
+async function nextStart(setup: Setup, user: User): Promise<Finding[]> {
   if (process.getuid?.() !== 0)
     return [{ check, message: "only root can check a single-use runner", fix: "Run doctor with sudo." }];
   try {
-    const { rootAccess, copies } = gatherParts(setup, user);
+    const { rootAccess, copies } = await gatherParts(setup, user);
     const others = Object.keys(copies).filter((path) => statSync(path).uid !== 0);
     return [
       rootAccess.length > 0
@@ -95,6 +119,7 @@ function nextStart(setup: Setup, user: User): Finding[] {
             advice: `Take that from ${setup.formerUser}, and install with --single-use again.`,
           }
         : { check, message: `each job starts afresh, as ${user.name}` },
+      ...sinceLastStart(setup, copies),
       ...others.map((path) => ({
         check,
         message: `${path} is not root's`,
@@ -113,7 +138,7 @@ function nextStart(setup: Setup, user: User): Finding[] {
   }
 }
 
-function singleUseRunner(setup: Setup, user: User): Finding[] {
+async function singleUseRunner(setup: Setup, user: User): Promise<Finding[]> {
   const { unit, runnerDir, node } = setup;
   const again = `jobguard install --runner-dir ${shellQuote(runnerDir)}`;
   const pid = Number(propertyOf(unit, "MainPID"));
@@ -138,13 +163,13 @@ function singleUseRunner(setup: Setup, user: User): Finding[] {
       `${user.name} cannot read ${listener}`,
       `chmod -R a+rX ${shellQuote(`${runnerDir}/bin/`)} ${shellQuote(`${runnerDir}/externals/`)}`,
     ),
-    ...nextStart(setup, user),
+    ...(await nextStart(setup, user)),
     ...cautionsFor(setup).map((message) => ({ check, message, advice: "See docs/single-use.md." })),
     { check: "update", message: UPDATE_ADVICE },
   ];
 }
 
-export function checkIsolation(patient: Patient): Finding[] {
+export async function checkIsolation(patient: Patient): Promise<Finding[]> {
   const { file, user, singleUse } = patient;
   if (singleUse && user) return singleUseRunner(singleUse, user);
   if (file?.isDotEnv) return plainRunner(patient, dirname(file.path), user);

@@ -26,7 +26,8 @@ export function closeLogTo(user: User, path: string): void {
     .readdirSync(dirname(path), { withFileTypes: true })
     .filter((entry) => entry.isFile() && entry.name.startsWith(basename(path)));
   for (const log of new Set([path, ...logs.map(({ name }) => join(dirname(path), name))])) {
-    withFile(log, fs.constants.O_RDONLY, (fd, { mode, gid }) => {
+    withFile(log, fs.constants.O_RDONLY, (fd, { mode, uid, gid }) => {
+      if (uid === user.uid) fs.fchownSync(fd, 0, gid);
       const open = mode & (user.groups.includes(gid) ? 0o077 : 0o007);
       if (open) fs.fchmodSync(fd, mode & ~open & 0o777);
     });

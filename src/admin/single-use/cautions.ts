@@ -1,14 +1,13 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { findUser } from "../../users";
+import { existingUser, processesOf, type User } from "../../users";
 import { plainNeighbours, type Setup } from "./setup";
 
 export const UPDATE_ADVICE =
   "The runner no longer updates itself, and GitHub gives it no jobs 30 days after a release that it lacks. To update it, run `./svc.sh stop`, unpack the new release over its folder, and run `./svc.sh start`.";
 
 /** A device that is the old user's own, and not open to one of its groups. */
-function lostDevices({ formerUser }: Setup): string[] {
-  const { uid } = findUser(formerUser);
+function lostDevices({ uid, groups }: User): string[] {
   const folders = fs
     .readdirSync("/dev", { withFileTypes: true })
     .filter((entry) => entry.isDirectory() && !/^(?:pts|shm|mqueue)$/.test(entry.name));
@@ -18,14 +17,25 @@ function lostDevices({ formerUser }: Setup): string[] {
   return paths.filter((path) => {
     const stat = fs.lstatSync(path, { throwIfNoEntry: false });
     const isOwn = uid !== 0 && stat?.uid === uid && (stat.isCharacterDevice() || stat.isBlockDevice());
-    return (
-      isOwn && !(stat.mode & 0o006) && !(stat.mode & 0o060 && findUser(formerUser).groups.includes(stat.gid))
-    );
+    return isOwn && !(stat.mode & 0o006) && !(stat.mode & 0o060 && groups.includes(stat.gid));
   });
+}
+
+/** The ways in which a user's programs run without the runner. */
+function leftBy(user: User): string[] {
+  const pids = processesOf(user);
+  const files = ["/var/spool/cron/crontabs", "/var/spool/cron", "/var/lib/systemd/linger"].map((folder) =>
+    join(folder, user.name),
+  );
+  return [
+    ...(pids.length > 0 ? [`the processes ${pids.slice(0, 5).join(", ")}`] : []),
+    ...files.filter((path) => fs.existsSync(path)),
+  ];
 }
 
 /** What the admin should know, though nothing here can mend it. */
 export function cautionsFor(setup: Setup): string[] {
+  const former = existingUser(setup.formerUser);
   const neighbours = plainNeighbours(setup.unit);
   return [
     ...neighbours.map(
@@ -33,7 +43,11 @@ export function cautionsFor(setup: Setup): string[] {
         `${unit} is not single-use. Its jobs reach whatever their user can, which may be the key, the audit log and this runner's folder`,
     ),
     ...setup.kept.map(({ folder }) => `${folder} is kept, and so is a channel from one job to the next`),
-    ...lostDevices(setup).map(
+    ...(former?.uid ? leftBy(former) : []).map(
+      (what) =>
+        `${setup.formerUser} can change this runner's folder, and has ${what}, which an earlier job may have left`,
+    ),
+    ...(former ? lostDevices(former) : []).map(
       (path) => `${path} belongs to ${setup.formerUser}, and jobs need a group to use it`,
     ),
   ];

@@ -1,5 +1,5 @@
 import { constants, readFileSync } from "node:fs";
-import { resolve } from "node:path";
+import { join, resolve } from "node:path";
 import { Fault } from "../../fault";
 import { credentialFiles } from "../../identity/credential";
 import { enforce, LIMITS } from "../../limits";
@@ -8,12 +8,22 @@ import type { Settings } from "../../policy/policy";
 import { decodeText, shellQuote } from "../../text";
 import { findUser, type User } from "../../users";
 import { allows, READ } from "../access";
+import { filesUnder } from "../files";
 import { system } from "./service";
 import { userOf, type Setup } from "./setup";
 import { expectRootsAlone, withFile } from "./trusted";
 
-export const groupId = (name: string): number =>
-  /^\d+$/.test(name) ? Number(name) : Number(system("getent", ["group", "--", name]).split(":")[2]);
+export function groupId(name: string): number {
+  try {
+    return Number(system("getent", ["group", "--", name]).split(":")[2]);
+  } catch {
+    throw new Fault(
+      "usage",
+      `the runner's jobs are to have the group ${name}, which does not exist`,
+      "Run `jobguard install` for this runner again.",
+    );
+  }
+}
 
 /** The jobs' user, with the groups that the unit gives it. */
 export function jobUser(setup: Setup): User {
@@ -28,15 +38,24 @@ export function policyFileOf({ policy }: Pick<Setup, "policy">): PolicyFile {
   return new PolicyFile(policy);
 }
 
+export const includedPaths = ({ include = [], folder }: Settings): string[] =>
+  include.flatMap((entry) => (typeof entry === "string" ? resolve(folder, entry) : []));
+
 /** In audit mode jobs run even under a policy with mistakes. */
-export function settingsOf(setup: Pick<Setup, "policy">): Settings {
+export async function settingsOf(setup: Pick<Setup, "policy">): Promise<Settings> {
   const file = policyFileOf(setup);
+  let settings = file.essentials();
   try {
-    return file.validate();
+    const policy = file.validate();
+    settings = policy;
+    await file.include(policy, () => Promise.resolve([]));
   } catch (error) {
-    if (file.essentials().mode === "audit") return file.essentials();
-    throw error;
+    if (settings.mode !== "audit") throw error;
   }
+  for (const path of includedPaths(settings))
+    for (const each of [path, ...filesUnder(path).map((name) => join(path, name))])
+      expectRootsAlone(each, "the policy");
+  return settings;
 }
 
 export const credentialPaths = (settings: Settings): string[] =>

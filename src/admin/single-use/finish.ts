@@ -1,15 +1,13 @@
-import { spawnSync } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { Deadline } from "../../deadline";
-import { causeOf, errorCode, Fault } from "../../fault";
+import { causeOf, errorCode } from "../../fault";
 import type { Env } from "../../files";
 import { parseJson } from "../../json";
 import type { Kept } from "../../platform";
 import { release } from "../../stores/release";
-import type { User } from "../../users";
+import { endProcessesOf, type User } from "../../users";
 import { readIfThere } from "../files";
 import { RunnerEnv } from "../runner-env";
 import { appendToLog, auditPath } from "./audit-log";
@@ -21,32 +19,8 @@ import { readTrusted } from "./trusted";
 // What root does after a job. It reads nothing that the job could write. Each step can be repeated, and the next
 // start repeats them all, since a crash or a power cut skips them.
 
-const KILL_WAIT = 30_000;
 const REVOKE_WAIT = 5000;
 const ROOM = { bytes: 2 ** 30, files: 100_000 };
-
-function hasProcesses({ uid }: User): boolean {
-  const isLive = (pid: string): boolean => {
-    try {
-      const status = fs.readFileSync(`/proc/${pid}/status`, "utf8");
-      const isZombie = /^State:\tZ/m.test(status) && /^Threads:\t1$/m.test(status);
-      return new RegExp(`^Uid:\\t${uid}\\t`, "m").test(status) && !isZombie;
-    } catch {
-      return false;
-    }
-  };
-  return fs.readdirSync("/proc").some((name) => /^\d+$/.test(name) && isLive(name));
-}
-
-/** systemd has killed the unit's processes, but does not always wait for them. The user has no others. */
-async function endProcesses(user: User): Promise<void> {
-  for (const end = Date.now() + KILL_WAIT; Date.now() < end; await sleep(20)) {
-    // Sent as that user, the signal reaches all its processes in one step, which no fork can outrun.
-    spawnSync("/bin/sh", ["-c", "kill -KILL -1"], { uid: user.uid, gid: user.gid, env: {}, cwd: "/" });
-    if (!hasProcesses(user)) return;
-  }
-  throw new Fault("usage", `a process of ${user.name} does not end`);
-}
 
 function isCramped(folder: string): boolean {
   const { bavail, bsize, files, ffree } = fs.statfsSync(folder);
@@ -77,13 +51,15 @@ function discardFolder(setup: Setup, say: (text: string) => void): void {
 export function saveAuditLines(setup: Setup): void {
   const { audit } = placesOf(setup);
   const lines = readIfThere(audit)?.toString();
-  const log = lines && auditPath(policyFileOf(setup).essentials());
-  if (log) appendToLog(log, lines);
+  const file = lines ? policyFileOf(setup) : undefined;
+  // Only a valid policy can say that there is to be no log.
+  const log = file && (auditPath(file.essentials()) ?? auditPath(file.validate()));
+  if (log && lines) appendToLog(log, lines);
   fs.rmSync(audit, { force: true });
 }
 
 async function revokeTokens(setup: Setup, user: User, kept: Kept, env: Env): Promise<string[]> {
-  const settings = settingsOf(setup);
+  const settings = await settingsOf(setup);
   const copies = new Map(Object.entries(copiesFor(settings, user)));
   const lines = new RunnerEnv(readTrusted(join(setup.runnerDir, ".env")));
   const variables = { ...env, ...Object.fromEntries(lines.names().map((name) => [name, lines.get(name)])) };
@@ -111,7 +87,8 @@ export async function finishJob(
   say: (text: string) => void,
 ): Promise<void> {
   const places = placesOf(setup);
-  await endProcesses(user);
+  // systemd has killed the unit's processes, but does not always wait for them.
+  endProcessesOf(user);
   discardFolder(setup, say);
   const kept = parseJson(readIfThere(places.token)?.toString() ?? "") as Kept | undefined;
   const failures =

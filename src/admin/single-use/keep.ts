@@ -1,4 +1,14 @@
-import { existsSync, lchownSync, mkdirSync, readdirSync, statSync } from "node:fs";
+import {
+  closeSync,
+  constants,
+  existsSync,
+  fchmodSync,
+  openSync,
+  lchownSync,
+  mkdirSync,
+  readdirSync,
+  statSync,
+} from "node:fs";
 import { dirname, join, relative } from "node:path";
 import { Fault } from "../../fault";
 import type { User } from "../../users";
@@ -14,7 +24,6 @@ const PRIVATE = ["/tmp", "/var/tmp", "/dev", "/proc", "/sys", "/run", STATE];
 
 /** What a kept folder is judged against. */
 export interface Surroundings {
-  unit: string;
   runnerDir: string;
   home: string;
   /** The users whose folders may be taken over. */
@@ -43,8 +52,8 @@ function whyNotKept(folder: string, others: string[], around: Surroundings): str
 /** A folder under the runner's or under its old home also appears at the same place in the fresh ones. */
 export function keptFolders(given: string[], around: Surroundings): Kept[] {
   const folders = [...new Set(given.map((folder) => withoutLinks(folder)))];
-  const ofOthers = allSetups().flatMap(({ unit, kept }) =>
-    unit === around.unit ? [] : kept.map(({ folder }) => folder),
+  const ofOthers = allSetups().flatMap(({ runnerDir, kept }) =>
+    runnerDir === around.runnerDir ? [] : kept.map(({ folder }) => folder),
   );
   return folders.map((folder, index) => {
     const why = whyNotKept(folder, [...folders.slice(0, index), ...ofOthers], around);
@@ -73,14 +82,22 @@ function makeLikeParent(folder: string): void {
   if (existsSync(folder)) return;
   makeLikeParent(dirname(folder));
   const { uid, gid } = statSync(dirname(folder));
-  mkdirSync(folder);
+  mkdirSync(folder, { mode: uid === 0 ? 0o755 : 0o700 });
   lchownSync(folder, uid, gid);
 }
 
-export function takeOver({ kept }: Setup, former: User, user: User): void {
+/** Leaves a folder to its owner alone, so that no other runner's jobs can read it. */
+export function closeFolder(folder: string): void {
+  const fd = openSync(withoutLinks(folder), constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  fchmodSync(fd, 0o700);
+  closeSync(fd);
+}
+
+export function takeOver({ kept }: Setup, former: User | undefined, user: User): void {
   for (const { folder } of kept) {
     makeLikeParent(withoutLinks(folder));
     system("chown", ["-h", `${user.uid}:${user.gid}`, "--", folder]);
-    changeOwner(folder, former, user);
+    if (former) changeOwner(folder, former, user);
+    closeFolder(folder);
   }
 }

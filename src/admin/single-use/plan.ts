@@ -8,12 +8,12 @@ import { isInside, readIfThere, writeAtomically } from "../files";
 import { RunnerEnv } from "../runner-env";
 import { auditPath } from "./audit-log";
 import { cautionsFor, UPDATE_ADVICE } from "./cautions";
-import { credentialPaths, groupId, settingsOf } from "./credentials";
-import { keptFolders, takeOver } from "./keep";
-import { giveBack } from "./removal";
+import { credentialPaths, groupId, includedPaths, settingsOf } from "./credentials";
+import { closeFolder, keptFolders, takeOver } from "./keep";
+import { giveBack, planRemoval } from "./removal";
 import { rootAccessOf } from "./root-access";
 import { expectSystemd, propertyOf, serviceOf, system, systemctl } from "./service";
-import { placesOf, plainNeighbours, setupOf, UNITS, userOf, type Setup } from "./setup";
+import { placesOf, plainNeighbours, setupOf, setupsOf, UNITS, userOf, type Setup } from "./setup";
 import { registrationIn } from "./start";
 import { expectRootsAlone, openToOthers, readTrusted, withFile } from "./trusted";
 import { dropInText, sweeperText } from "./unit";
@@ -32,15 +32,11 @@ function nodeFor({ runnerDir, prefix }: Wishes): string {
   return openToOthers(own) || isInside(runnerDir, own) ? join(prefix, "node") : own;
 }
 
-/** Before the starter policy is written there is none, and it names no file that exists. */
-const settingsIfThere = (policy: string): Settings | undefined =>
-  fs.existsSync(policy) ? settingsOf({ policy }) : undefined;
-
 function rootsFiles(settings: Settings | undefined): string[] {
   return settings ? [...credentialPaths(settings), auditPath(settings) ?? []].flat() : [];
 }
 
-function decide(wishes: Wishes): Setup {
+function decide(wishes: Wishes, settings: Settings | undefined): Setup {
   const { runnerDir, prefix, policy, keepsRootAccess } = wishes;
   const service = serviceOf(runnerDir);
   const { unit } = service;
@@ -53,8 +49,8 @@ function decide(wishes: Wishes): Setup {
   expectRootsAlone(join(prefix, "hook"), "the hook");
   expectRootsAlone(policy, "the policy");
 
-  const former = findUser(service.user);
-  const groups = [...new Set([...(former.uid === 0 ? [] : groupNamesOf(former)), ...service.groups])];
+  const former = existingUser(service.user);
+  const groups = [...new Set([...(former?.uid ? groupNamesOf(former) : []), ...service.groups])];
   const future = { name: "", uid: -1, gid: -1, groups: groups.map(groupId) };
   const access = rootAccessOf(
     future,
@@ -65,15 +61,16 @@ function decide(wishes: Wishes): Setup {
     throw new Fault(
       "usage",
       `a job would have ${access.join(" and ")}, which amounts to root, so it could still reach the next job`,
-      `Take that from ${former.name}, or accept it with --keep-root-access.`,
+      `Take that from ${service.user}, or accept it with --keep-root-access.`,
     );
 
   const kept = keptFolders(wishes.keep, {
-    unit,
     runnerDir,
-    home: system("getent", ["passwd", "--", former.name]).split(":")[5] || "/",
-    owners: [former.uid || -1, existingUser(userOf(service))?.uid ?? -1],
-    guarded: [prefix, policy, ...rootsFiles(settingsIfThere(policy))],
+    home: (former && system("getent", ["passwd", "--", former.name]).split(":")[5]) || "/",
+    owners: [former, ...setupsOf(runnerDir).map((each) => existingUser(userOf(each)))].map(
+      (each) => each?.uid || -1,
+    ),
+    guarded: [prefix, policy, ...rootsFiles(settings), ...(settings ? includedPaths(settings) : [])],
   });
   const [hook, node] = [join(prefix, "hook"), nodeFor(wishes)];
   return {
@@ -83,7 +80,7 @@ function decide(wishes: Wishes): Setup {
     policy,
     hook,
     node,
-    formerUser: former.name,
+    formerUser: service.user,
     groups,
     kept,
     keepsRootAccess,
@@ -115,9 +112,8 @@ function nodeChanges({ node }: Setup): Change[] {
 }
 
 /** A runner without the flag still needs these files as they are. */
-function ownerChanges(setup: Setup): Change[] {
+function ownerChanges(setup: Setup, settings: Settings | undefined): Change[] {
   if (plainNeighbours(setup.unit).length > 0) return [];
-  const settings = settingsIfThere(setup.policy);
   const isOthers = (path: string): boolean | undefined =>
     withFile(
       path,
@@ -144,17 +140,36 @@ function keepChanges(setup: Setup): Change[] {
   const dropped = (setupOf(setup.runnerDir)?.kept ?? []).flatMap(({ folder }) =>
     folders.includes(folder) ? [] : folder,
   );
-  const apply = (): void => takeOver(setup, findUser(setup.formerUser), findUser(userOf(setup)));
+  const apply = (): void => takeOver(setup, existingUser(setup.formerUser), findUser(userOf(setup)));
   return [
     ...giveBack(setup, dropped),
     ...(fresh.length > 0 ? [{ description: `keep ${fresh.join(" and ")} between jobs`, apply }] : []),
   ];
 }
 
-export function planSingleUse(wishes: Wishes): { changes: Change[]; notes: string[] } {
+/** What earlier jobs left there can hold their secrets. */
+function oldWorkChanges({ runnerDir }: Setup): Change[] {
+  return ["_work", "_diag"]
+    .map((name) => join(runnerDir, name))
+    .filter((folder) => {
+      const stat = fs.lstatSync(folder, { throwIfNoEntry: false });
+      return stat?.isDirectory() && stat.mode & 0o077;
+    })
+    .map((folder) => ({ description: `close ${folder} to jobs`, apply: () => closeFolder(folder) }));
+}
+
+export interface SingleUsePlan {
+  changes: Change[];
+  notes: string[];
+}
+
+export async function planSingleUse(wishes: Wishes): Promise<SingleUsePlan> {
   expectSystemd();
   if (process.getuid?.() !== 0) throw new Fault("usage", "--single-use needs root", "Run it with sudo.");
-  const setup = decide(wishes);
+  // Before the starter policy is written there is none, and that names no file which exists.
+  const settings = fs.existsSync(wishes.policy) ? await settingsOf(wishes) : undefined;
+  const setup = decide(wishes, settings);
+  const stale = setupsOf(setup.runnerDir).filter(({ unit }) => unit !== setup.unit);
   const places = placesOf(setup);
   const units = [
     ...edit(
@@ -170,18 +185,26 @@ export function planSingleUse(wishes: Wishes): { changes: Change[]; notes: strin
     apply: () => void systemctl("daemon-reload"),
   };
   const isStale = units.length > 0 || propertyOf(setup.unit, "User") !== userOf(setup);
+  const isServing =
+    propertyOf(setup.unit, "User") !== userOf(setup) && propertyOf(setup.unit, "ActiveState") === "active";
   const rootAccess = setup.keepsRootAccess
     ? ["With --keep-root-access, a job that uses that access can still reach the next"]
     : [];
   return {
     changes: [
+      ...stale.flatMap(planRemoval),
+      ...oldWorkChanges(setup),
       ...nodeChanges(setup),
       ...userChanges(setup),
       ...keepChanges(setup),
-      ...ownerChanges(setup),
+      ...ownerChanges(setup, settings),
       ...units,
       ...(isStale ? [reload] : []),
     ],
-    notes: [...[...rootAccess, ...cautionsFor(setup)].map((text) => `warning: ${text}.`), UPDATE_ADVICE],
+    notes: [
+      ...(isServing ? ["warning: the runner is running, and refuses its jobs until you restart it."] : []),
+      ...[...rootAccess, ...cautionsFor(setup)].map((text) => `warning: ${text}.`),
+      UPDATE_ADVICE,
+    ],
   };
 }

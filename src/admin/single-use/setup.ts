@@ -88,8 +88,14 @@ export function allSetups(): Setup[] {
   return paths.filter((path) => existsSync(path)).map(readSetup);
 }
 
-export const setupOf = (runnerDir: string): Setup | undefined =>
-  allSetups().find((setup) => setup.runnerDir === runnerDir);
+/** A runner that was registered again under another name has a new unit, and a set-up for each. */
+export const setupsOf = (runnerDir: string): Setup[] =>
+  allSetups().filter((setup) => setup.runnerDir === runnerDir);
+
+export function setupOf(runnerDir: string): Setup | undefined {
+  const all = setupsOf(runnerDir);
+  return all.find(({ unit }) => existsSync(join(UNITS, unit))) ?? all[0];
+}
 
 /** The services of the host's other runners that are not single-use. */
 export const plainNeighbours = (own: string): string[] =>

@@ -75,7 +75,7 @@ export interface Parts {
 }
 
 /** Reads and checks, and changes nothing. `doctor` calls it too. */
-export function gatherParts(setup: Setup, user: User): Parts {
+export async function gatherParts(setup: Setup, user: User): Promise<Parts> {
   const { runnerDir } = setup;
   expectPrograms(setup);
   for (const { folder } of setup.kept) withoutLinks(folder);
@@ -98,7 +98,7 @@ export function gatherParts(setup: Setup, user: User): Parts {
     if (fields)
       files.set(name, JSON.stringify({ ...fields, workFolder: "_work", disableUpdate: true }, undefined, 2));
   }
-  const settings = settingsOf(setup);
+  const settings = await settingsOf(setup);
   return { settings, files, copies: copiesFor(settings, user), rootAccess };
 }
 
@@ -157,8 +157,8 @@ function handOver(setup: Setup, user: User, copies: Parts["copies"]): void {
   writeFor(user, places.handover, JSON.stringify(file));
 }
 
-export function startFresh(setup: Setup, user: User): void {
-  const { settings, files, copies } = gatherParts(setup, user);
+export async function startFresh(setup: Setup, user: User): Promise<void> {
+  const { settings, files, copies } = await gatherParts(setup, user);
   const log = auditPath(settings);
   if (log) {
     appendToLog(log, "");

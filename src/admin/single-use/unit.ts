@@ -1,9 +1,19 @@
 import { join } from "node:path";
 import { Fault } from "../../fault";
-import { isInside } from "../files";
 import { keptPlace, placesOf, STATE, userOf, type Setup } from "./setup";
 
 // The text of the two units. Everything that keeps one job from the next is here, or in start.ts and finish.ts.
+
+const RESET = [
+  "ReadWritePaths",
+  "BindPaths",
+  "StateDirectory",
+  "CacheDirectory",
+  "LogsDirectory",
+  "RuntimeDirectory",
+  "AmbientCapabilities",
+  "PAMName",
+];
 
 function quoted(path: string): string {
   if (/["'\\$\p{Cc}]/u.test(path))
@@ -27,9 +37,6 @@ const asRoot = (setup: Setup, step: string): string =>
 export function dropInText(setup: Setup): string {
   const { runnerDir, groups, kept } = setup;
   const [user, places] = [userOf(setup), placesOf(setup)];
-  const leftOver = ["_work", "_diag"]
-    .map((name) => join(runnerDir, name))
-    .filter((folder) => !kept.some((each) => isInside(folder, each.folder)));
   const keptLines = kept.flatMap(({ folder, link }, index) => [
     `ReadWritePaths=${quoted(`-${folder}`)}`,
     ...(link ? [`BindPaths=${bind(folder, keptPlace(setup, index))}`] : []),
@@ -40,6 +47,9 @@ export function dropInText(setup: Setup): string {
 StartLimitIntervalSec=0
 
 [Service]
+# Whatever the unit let a job write before would outlive that job.
+${RESET.map((name) => `${name}=\n`).join("")}RuntimeDirectoryPreserve=no
+
 User=${user}
 Group=${user}
 SupplementaryGroups=${groups.join(" ")}
@@ -71,9 +81,9 @@ BindPaths=${bind(places.job, places.job)}
 BindReadOnlyPaths=${bind(join(runnerDir, "bin"), join(places.runner, "bin"))}
 BindReadOnlyPaths=${bind(join(runnerDir, "externals"), places.externals)}
 ${keptLines.map((line) => `${line}\n`).join("")}
-# It sees no other user's processes, and nothing of the jobs from before this unit.
+# It sees no other user's processes.
 ProtectProc=invisible
-InaccessiblePaths=${["/run/user", ...leftOver].map((folder) => quoted(`-${folder}`)).join(" ")}
+InaccessiblePaths=-/run/user
 
 # It can leave nothing in the kernel, and cannot have cron, sudo or logind start a process outside this unit.
 PrivateIPC=yes
