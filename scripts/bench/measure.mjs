@@ -4,6 +4,7 @@ import { appendFileSync, openSync, readFileSync, writeFileSync, writeSync } from
 import { cpus } from "node:os";
 import { join } from "node:path";
 import { startVault, stopVaults } from "../../test/support/bao.mjs";
+import { dotenv, kubeconfig, random, REAL_SIZES, serviceAccount } from "../../test/support/corpus.mjs";
 import { Attempt, jobResponse, openFolder } from "../../test/support/gitlab.mjs";
 import { exec, fixture, Host, jobguard, removeScratch, scratch } from "../../test/support/host.mjs";
 import { closeServers } from "../../test/support/servers.mjs";
@@ -66,6 +67,11 @@ async function masks(hook) {
   });
   for (const [name, key, target] of [
     ["a 40-character token", `ghp_${randomBytes(18).toString("hex")}`, 8],
+    ["a kubeconfig, certificates aside", kubeconfig(random("a", 40), ""), 59],
+    ["  with its CA", kubeconfig(random("a", 40), REAL_SIZES.ca)],
+    ["a service account, its key aside", serviceAccount(random("a", 40), ""), 59],
+    ["  with its 2048-bit key", serviceAccount(random("a", 40), REAL_SIZES.key)],
+    ["a dotenv file", dotenv(random("a", 40)), 59],
     ["a 4096-bit PEM key", pem, 130],
   ]) {
     await vault.put("secret/repos/acme/app/s0", { key });

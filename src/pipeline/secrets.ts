@@ -1,4 +1,5 @@
 import { Fault } from "../fault";
+import type { Job } from "../job";
 import { enforce, LIMITS } from "../limits";
 import type { Delivery } from "../platform";
 import type { Rule } from "../policy/policy";
@@ -6,7 +7,7 @@ import { checkTogether, fetchSecrets } from "../secrets/fetch";
 import { planMasks } from "../secrets/masks";
 import { fillReference, insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
-import type { Secret } from "../secrets/secret";
+import { slipIn, type Secret } from "../secrets/secret";
 import { cloudStores } from "../stores/clouds";
 import type { Connection } from "../stores/vault/connection";
 import {
@@ -48,6 +49,16 @@ function needsCostlyFacts(
   return !hasOwnGrant(settings, rule) || platform.costlyFacts.some((fact) => named.includes(fact));
 }
 
+/** A rule matches `Acme/app` to `acme/app`, but Vault is told the first and grants only that folder. */
+function withWordOnCase(fault: Fault, job: Job): Fault {
+  const repository = job.repository ?? "";
+  const isRefusal =
+    fault.code === "login" ? fault.message.includes("claim") : fault.message.includes("Vault forbids");
+  if (!isRefusal || !/[A-Z]/.test(repository) || fault.hint?.includes(repository)) return fault;
+  const word = `Vault's paths are case-sensitive, and the platform spells this repository ${repository}.`;
+  return new Fault(fault.code, fault.message, [fault.hint, word].filter(Boolean).join(" "));
+}
+
 /** Fetches all that the rule gives the job, and masks it. Any failure fails the whole. */
 export async function gatherSecrets(
   run: Run,
@@ -57,9 +68,11 @@ export async function gatherSecrets(
   enforce(LIMITS.secrets, Object.keys(references).length, "the job");
   if (needsCostlyFacts(run, rule, references)) await run.establish(false);
   return gather(run, rule, references).catch((error: unknown) => {
-    throw error instanceof Fault && hasOwnGrant(run.settings, rule)
-      ? asMissingGrant(error, rule, run.job)
-      : error;
+    if (!(error instanceof Fault)) throw error;
+    throw withWordOnCase(
+      hasOwnGrant(run.settings, rule) ? asMissingGrant(error, rule, run.job) : error,
+      run.job,
+    );
   });
 }
 
@@ -92,8 +105,10 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
   const isFree = ({ name }: Secret): boolean =>
     name !== "AWS_DEFAULT_REGION" || !Object.hasOwn(references, name);
   const parts = await Promise.all([
-    fetchSecrets(Object.fromEntries(filled.filter((each) => !forGitHub.includes(each))), (name) =>
-      name === "aws" || name === "azure" ? clouds[name]() : Promise.resolve(vault),
+    fetchSecrets(
+      Object.fromEntries(filled.filter((each) => !forGitHub.includes(each))),
+      (name) => (name === "aws" || name === "azure" ? clouds[name]() : Promise.resolve(vault)),
+      Object.keys(references),
     ),
     rule.export_aws ? clouds.aws().then(async (aws) => (await aws.variables(inAws)).filter(isFree)) : [],
     rule.run_key
@@ -128,7 +143,7 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
   const hidden = keptToken && !rule.export_token ? [secret("the Vault token", keptToken)] : [];
   const { masks, warnings } = planMasks([...secrets, ...hidden], platform.derivesMasks);
   platform.mask(masks);
-  for (const warning of warnings) run.warn(warning);
+  for (const warning of [...warnings, ...secrets.flatMap((each) => slipIn(each) ?? [])]) run.warn(warning);
   const githubTokens =
     run.app && tokens.length > 0
       ? { api: run.app.api.url, tokens: tokens.map(({ value }) => value.toString()) }

@@ -1,7 +1,7 @@
 // The ways in which tools print a value.
 
 /** The base64 characters that depend on these bytes alone, when `offset` other bytes come before them. */
-function base64Core(bytes: Buffer, offset: number): string {
+export function base64Core(bytes: Buffer, offset: number): string {
   const text = Buffer.concat([Buffer.alloc(offset), bytes]).toString("base64");
   return text.slice(Math.ceil((offset * 8) / 6), Math.floor(((offset + bytes.length) * 8) / 6));
 }
@@ -51,27 +51,39 @@ const ANSI_C: Record<string, string> = {
 const octal = (char: string): string =>
   [...Buffer.from(char)].map((byte) => `\\${byte.toString(8).padStart(3, "0")}`).join("");
 
-export function textEncodings(text: string): string[] {
-  if (/^[\w.-]*$/.test(text)) return [];
-  const json = jsonEscape(text);
-  const percent = percentEncode(text);
-  const ansiC = (special: RegExp): string => text.replace(special, (char) => ANSI_C[char] ?? octal(char));
-  const oneLine = !/[\r\n]/.test(text);
-  return [
-    percent,
-    encodeURIComponent(text),
-    percent.replaceAll("%2F", "/"), // Python's quote
-    percent.replaceAll("%20", "+"), // Python's and Go's forms
-    new URLSearchParams({ "": text }).toString().slice(1),
-    json,
-    json.replace(/[\u007f-\uffff]/g, unicodeEscape), // Python
-    json.replace(/[<>&]/g, unicodeEscape), // Go
-    json.replaceAll("/", "\\/"), // PHP
-    ansiC(/[\p{Cc}\\']/gu), // $'...'
-    ansiC(/[^ -~]|[\\']/gu), // the same in the C locale
-    ...(oneLine ? [text.replace(/[ !"$&'()*,;<>?[\\\]^`{|}]|^[#~]|(?<=[:=])~/g, "\\$&")] : []), // printf %q
-    text.replaceAll("'", "'\\''"), // set -x
-    text.replaceAll("'", `'"'"'`),
-    text.replace(/["$\\`]/g, "\\$&"), // export -p
-  ];
-}
+const upperEscape = (char: string): string => `\\u${hexOf(char, 4).toUpperCase()}`;
+const ansiC = (text: string, special: RegExp): string =>
+  text.replace(special, (char) => ANSI_C[char] ?? octal(char));
+const formEncode = (text: string): string => percentEncode(text).replaceAll("%20", "+");
+const lowerPercents = (text: string): string =>
+  text.replace(/%[\dA-F]{2}/g, (escape) => escape.toLowerCase());
+
+/** Each of these changes only some characters, and so leaves a plain token as it is. */
+export const ESCAPERS: Record<string, (text: string) => string> = {
+  percent: percentEncode,
+  "JavaScript's encodeURIComponent, and jq 1.6": encodeURIComponent,
+  "Python's quote": (text) => percentEncode(text).replaceAll("%2F", "/"),
+  "Python's and Go's forms": formEncode,
+  "curl's query": (text) => lowerPercents(formEncode(text)),
+  "browsers' and Java's forms": (text) => new URLSearchParams({ "": text }).toString().slice(1),
+  JSON: jsonEscape,
+  "Python's JSON": (text) => jsonEscape(text).replace(/[\u007f-\uffff]/g, unicodeEscape),
+  "Go's JSON": (text) => jsonEscape(text).replace(/[<>&\u2028\u2029]/g, unicodeEscape),
+  "PHP's JSON": (text) =>
+    jsonEscape(text)
+      .replaceAll("/", "\\/")
+      .replace(/[\u0080-\uffff]/g, unicodeEscape),
+  "PHP's JSON, with Unicode left as it is": (text) => jsonEscape(text).replaceAll("/", "\\/"),
+  ".NET's JSON": (text) =>
+    text.replace(/[^ -~]|["&'+<>`\\]/g, (char) =>
+      /[\b\t\n\f\r\\]/.test(char) ? jsonEscape(char) : upperEscape(char),
+    ),
+  "$'...'": (text) => ansiC(text, /[\p{Cc}\\']/gu),
+  "$'...' in the C locale": (text) => ansiC(text, /[^ -~]|[\\']/gu),
+  "printf %q": (text) =>
+    /[\r\n]/.test(text) ? text : text.replace(/[ !"$&'()*,;<>?[\\\]^`{|}]|^[#~]|(?<=[:=])~/g, "\\$&"),
+  "set -x": (text) => text.replaceAll("'", "'\\''"),
+  "dash, and Python's shlex": (text) => text.replaceAll("'", `'"'"'`),
+  "export -p": (text) => text.replace(/["$\\`]/g, "\\$&"),
+  "echo without quotes": (text) => (/[\r\n]/.test(text) ? text : text.replace(/[ \t]+/g, " ")),
+};

@@ -1,3 +1,4 @@
+import { distance } from "fastest-levenshtein";
 import { stringify } from "lossless-json";
 import { Fault } from "../fault";
 import { enforce, LIMITS } from "../limits";
@@ -15,7 +16,7 @@ function bytesOf(value: unknown): Buffer {
   return Buffer.from(typeof value === "string" ? value : (stringify(value) ?? ""));
 }
 
-function toSecret(name: string, stored: unknown, reference: Reference): Secret {
+function toSecret(name: string, stored: unknown, reference: Reference, key?: string): Secret {
   let value = bytesOf(stored);
   if (reference.decode) {
     // Node's decoder skips what it cannot read, which would deliver a wrong value in silence.
@@ -25,6 +26,8 @@ function toSecret(name: string, stored: unknown, reference: Reference): Secret {
       throw new Fault("secret", `${name} is not valid ${reference.decode}`);
     value = Buffer.from(text, reference.decode);
   }
+  const text = reference.trim ? textOf(value) : undefined;
+  if (text !== undefined) value = Buffer.from(text.trim());
   const file = reference.as === "file";
   enforce(
     file ? LIMITS.fileBytes : LIMITS.variableBytes,
@@ -39,27 +42,40 @@ function toSecret(name: string, stored: unknown, reference: Reference): Secret {
       "Deliver it with as: file.",
     );
   }
-  return { name, value, file, mask: reference.mask };
+  const isPublic = key !== undefined && reference.public?.includes(key);
+  return { name, value, key, file, mask: isPublic ? false : reference.mask, publicKeys: reference.public };
 }
 
-function select(name: string, reference: Reference, stored: Stored): Secret[] {
+/** The job log can be public, so a key is named only if it is nearly the one that the policy has. */
+function nearestKey(key: string, keys: string[]): string {
+  const plain = (text: string): string => text.trim().toLowerCase();
+  const gap = (each: string): number => distance(plain(each).slice(0, 200), plain(key).slice(0, 200));
+  const [best] = keys.toSorted((a, b) => gap(a) - gap(b));
+  if (best === undefined || gap(best) > Math.max(2, key.length / 3))
+    return "Keys are literal, and their case counts.";
+  const shown = JSON.stringify(best).replace(
+    /[^\S ]|\p{Cf}/gu,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+  return `The nearest is ${shown}${best.trim() === best ? "" : ", with white space"}.`;
+}
+
+/** `taken` has the names that the policy gives on their own, in capitals. Those win over a wildcard's. */
+function select(name: string, reference: Reference, stored: Stored, taken: Set<string>): Secret[] {
   const { key, path } = reference;
   if (key === undefined && !name.endsWith("*")) return [toSecret(name, stored, reference)];
   const fields = fieldsOf(stored, path);
   if (key !== undefined) {
-    if (Object.hasOwn(fields, key)) return [toSecret(name, fields[key], reference)];
-    throw new Fault(
-      "secret-missing",
-      `${path} has no key "${key}"`,
-      "Keys are literal, and their case counts.",
-    );
+    if (Object.hasOwn(fields, key)) return [toSecret(name, fields[key], reference, key)];
+    throw new Fault("secret-missing", `${path} has no key "${key}"`, nearestKey(key, Object.keys(fields)));
   }
   enforce(LIMITS.secrets, Object.keys(fields).length, showReference(reference));
-  return Object.entries(fields).map(([field, value]) => {
-    const made = nameForKey(name, field);
+  return Object.entries(fields).flatMap(([field, value]) => {
+    const made = nameForKey(name, field, reference.case === "keep");
+    if (value === null || taken.has(made.toUpperCase())) return [];
     const mistake = nameMistake(made);
     if (mistake) throw new Fault("secret", `${name} makes ${made}, which ${mistake}`);
-    return toSecret(made, value, reference);
+    return toSecret(made, value, reference, field);
   });
 }
 
@@ -67,7 +83,9 @@ function select(name: string, reference: Reference, stored: Stored): Secret[] {
 export async function fetchSecrets(
   references: Record<string, Reference>,
   storeNamed: (name: StoreName) => Promise<Store>,
+  names = Object.keys(references),
 ): Promise<Secret[]> {
+  const taken = new Set(names.map((name) => name.toUpperCase()));
   const reads = new Map<string, Promise<Stored>>();
   const read = (reference: Reference): Promise<Stored> => {
     const { store, path, version, post, permissions } = reference;
@@ -78,7 +96,7 @@ export async function fetchSecrets(
   };
   const fetchOne = async ([name, reference]: [string, Reference]): Promise<Secret[]> => {
     try {
-      return select(name, reference, await read(reference));
+      return select(name, reference, await read(reference), taken);
     } catch (error) {
       if (!(error instanceof Fault) || !error.code.startsWith("secret-")) throw error;
       if (reference.optional && error.code !== "secret-forbidden") return [];

@@ -7,7 +7,12 @@ const STEERING = new RegExp(
     "NODE_OPTIONS|NODE_PATH|PYTHONPATH|PYTHONHOME|PYTHONSTARTUP|PERL5OPT|PERL5LIB|RUBYOPT|RUBYLIB",
     "JAVA_TOOL_OPTIONS|_JAVA_OPTIONS|JDK_JAVA_OPTIONS|DOTNET_STARTUP_HOOKS",
     "GIT_SSH|GIT_SSH_COMMAND|GIT_ASKPASS|GIT_EXEC_PATH|GIT_CONFIG.*",
-    "GITHUB_.*|RUNNER_.*|ACTIONS_.*|INPUT_.*|STATE_.*|JOBGUARD_(?!PASSPHRASE$).*",
+    // What the runner sets or reads. Its other names have no fixed list, so only those of a credential are free.
+    "GITHUB_(?:\\*|ACTION.*|ACTOR(?:_ID)?|(?:API|GRAPHQL|SERVER)_URL|ARTIFACTS.*|(?:BASE|HEAD)_REF|ENV|EVENT_.*|JOB(?:_.*)?|OUTPUT|PATH)",
+    "GITHUB_(?:REF(?:_.*)?|REPOSITORY(?:_ID|_OWNER(?:_ID)?)?|RETENTION_DAYS|RUN_(?:ATTEMPT|ID|NUMBER)|SHA|STATE|STEP_SUMMARY)",
+    "GITHUB_(?:TRIGGERING_ACTOR|WORKFLOW(?:_REF|_SHA)?|WORKSPACE)",
+    "(?:RUNNER|ACTIONS)_.*(?<!_(?:TOKEN|KEY|SECRET|PASSWORD|PAT))|ACTIONS_(?:RUNNER|RUNTIME|ID_TOKEN|CACHE|RESULTS)_.*",
+    "INPUT_.*|STATE_.*|JOBGUARD_(?!PASSPHRASE$).*",
   ].join("|")})$`,
   "i",
 );
@@ -29,6 +34,7 @@ export function collision(names: string[]): string | undefined {
 }
 
 /** The variable for one key under `PREFIX_*`: `db.user-name` becomes `PREFIX_DB_USER_NAME`. */
-export function nameForKey(pattern: string, key: string): string {
-  return pattern.slice(0, -1) + key.replace(/\W/g, "_").toUpperCase();
+export function nameForKey(pattern: string, key: string, keepsCase: boolean): string {
+  const word = key.replace(/\W/g, "_");
+  return pattern.slice(0, -1) + (keepsCase ? word : word.toUpperCase());
 }

@@ -20,6 +20,10 @@ export interface Reference extends Place {
   as?: "variable" | "file";
   optional?: boolean;
   mask?: boolean;
+  public?: string[];
+  trim?: boolean;
+  /** For `PREFIX_*`. */
+  case?: "upper" | "keep";
   /** It was written as `path#key`, where a missing key is a slip and not a wish for the whole secret. */
   short?: boolean;
 }

@@ -67,7 +67,7 @@ test.each([20, 24])(
       steps: [{ name: "print", run: 'echo "<$NPM>"; echo "$PEM" | sed -n 2p' }],
     });
     expectAdmitted(result, { NPM: TOKEN, PEM, ODD, EMPTY: "" });
-    expect(result.log).toBe(
+    expect(result.log.replace(/^jobguard: ODD has a short or common word on a line.*\n/, "")).toBe(
       'jobguard admitted this job by rule "app", with 4 secrets: NPM, PEM, ODD, EMPTY.\n<***>\n***\n',
     );
     expect(await liveTokens()).toBe(before);

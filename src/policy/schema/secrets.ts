@@ -29,6 +29,9 @@ const longEntries = {
   as: described("`file` delivers the path of a file that holds the value.", v.picklist(["variable", "file"])),
   optional: described("Leave the variable unset if the secret or key does not exist.", flag),
   mask: v.optional(flag),
+  public: described("Keys, of the secret or inside its value, whose text is not masked.", oneOrMore(scalar)),
+  trim: described("Take white space off both ends.", flag),
+  case: described("For PREFIX_*: `keep` leaves the keys' case as it is.", v.picklist(["upper", "keep"])),
   post: described(
     "Send these fields in a POST, for engines such as PKI.",
     dictionary(text, oneOrMore(template)),
@@ -117,7 +120,8 @@ export const reference: Schema<Reference> = v.pipe(
 export const secrets = v.pipe(
   dictionary(v.pipe(v.string(), refine(nameMistake)), reference),
   refine((all) => {
-    for (const [name, { key, short, store }] of Object.entries(all)) {
+    for (const [name, { key, short, store, case: wanted }] of Object.entries(all)) {
+      if (wanted && !name.endsWith("*")) return `${name} has case:, which is for a name that ends in *`;
       if (name.endsWith("*") && store === "github") return `${name} takes every key, and a token has none`;
       if (name.endsWith("*") && key) return `${name} takes every key, so its path can have no #key`;
       if (!name.endsWith("*") && short && !key)

@@ -1,0 +1,67 @@
+// The fields and lines that are public in well-known formats. Masked, they would hide `kind: ConfigMap` or a
+// project's name all over a log, and make the runner drop each job output that holds one.
+
+interface Format {
+  /** Text of this format matches all of these. */
+  signs: RegExp[];
+  keys?: RegExp;
+  /** Lines that hold no value, such as `clusters:` or `</server>`. */
+  lines?: RegExp;
+}
+
+const OPENING = /^(?:- )?"?[\w.:/@-]+"?: ?(?:[[{][\]}]?,?)?$/;
+
+const FORMATS: Record<string, Format> = {
+  "Google's credentials": {
+    signs: [
+      /"type": ?"(?:(?:impersonated_)?service_account|authorized_user|external_account)"|"(?:installed|web)": ?\{/,
+    ],
+    keys: /^(?:type|(?:quota_)?project_id|client_email|client_id|(?:auth|token)_ur[il]|\w+_x509_cert_url|universe_domain|audience|subject_token_type|redirect_uris)$/,
+    lines: OPENING,
+  },
+  kubeconfig: {
+    signs: [/\bkind"?: ?"?Config\b/, /\b(?:clusters|users)"?:/],
+    keys: /^(?:apiVersion|kind|name|cluster|user|namespace|current-context|server|tls-server-name|insecure-skip-tls-verify|(?:certificate-authority|client-certificate)(?:-data)?|command|interactiveMode|provideClusterInfo|installHint)$/,
+    lines: OPENING,
+  },
+  "a Kubernetes Secret": {
+    signs: [/\bkind"?: ?"?Secret\b/, /\bapiVersion"?:/],
+    keys: /^(?:apiVersion|kind)$/,
+    lines: /^"?(?:metadata|data|stringData)"?: ?\{?$|^"?type"?: "?(?:Opaque|kubernetes\.io\/[\w-]+)"?,?$/,
+  },
+  "Docker's config.json": { signs: [/"auths": ?\{/], keys: /^(?:credsStore|serveraddress)$/, lines: OPENING },
+  "Azure's service principal": {
+    signs: [/"activeDirectoryEndpointUrl":/],
+    keys: /^(?:\w+EndpointUrl|activeDirectoryGraphResourceId)$/,
+  },
+  "AWS's credentials": {
+    signs: [/aws_secret_access_key|"SecretAccessKey":/],
+    keys: /^(?:region|output|Version|Expiration)$/,
+    lines: /^\[[\w .-]+\]$/,
+  },
+  ".npmrc": { signs: [/:_(?:authToken|auth|password)=/], keys: /^(?:(?:@[\w.-]+:)?registry|always-auth)$/ },
+  ".pypirc": {
+    signs: [/^\[(?:distutils|pypi|testpypi)\]/m],
+    keys: /^(?:repository|index-servers)$/,
+    lines: /^\[[\w.-]+\]$|^(?:test)?pypi$|^username ?[=:] ?__token__$/,
+  },
+  "Maven's and NuGet's settings": {
+    signs: [/<(?:settings|configuration)[\s>]/],
+    lines: /^<\/?[\w.-]+>$|^<\?xml [^<>]*>$/,
+  },
+  PEM: { signs: [/-----BEGIN /], lines: /^-----(?:BEGIN|END) [A-Z\d ]+-----$/ },
+};
+
+export interface Publicity {
+  isKey(key: string): boolean;
+  isLine(line: string): boolean;
+}
+
+/** `stated` are the keys that the policy calls public. */
+export function publicityOf(text: string, stated: string[]): Publicity {
+  const formats = Object.values(FORMATS).filter(({ signs }) => signs.every((sign) => sign.test(text)));
+  return {
+    isKey: (key) => stated.includes(key) || formats.some(({ keys }) => keys?.test(key)),
+    isLine: (line) => formats.some(({ lines }) => lines?.test(line)),
+  };
+}

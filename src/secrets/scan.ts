@@ -1,0 +1,168 @@
+import { parseJson } from "../json";
+
+// Finds the keys and values in text of any usual format. It does not parse: a secret is often a little malformed, and
+// a parser's time need not be linear. Each pattern here reads the text once, and a value found twice does no harm.
+
+export interface Field {
+  key: string;
+  value: string;
+}
+
+const DOUBLE = String.raw`"[^"\\]*(?:\\[^][^"\\]*)*"`;
+const SINGLE = String.raw`'[^']*(?:''[^']*)*'`;
+/** ODBC's way to quote. */
+const BRACES = String.raw`\{[^{}]*(?:\}\}[^{}]*)*\}`;
+const KEY = String.raw`(?<![\w.-])[\w.-]{1,100}`;
+
+/** `key=value` or `key: value`, anywhere: in a URL's query, an XML tag, a command line or a one-line YAML mapping. */
+const PAIR = new RegExp(
+  String.raw`(${KEY})["']?[ \t]{0,40}(?:=>?|:(?!//))[ \t]{0,40}("""[^]*?"""|'{3}[^]*?'{3}|${DOUBLE}|${SINGLE}|${BRACES}|[^\s;&,"'<>{}[\]]+)`,
+  "g",
+);
+/** A line of dotenv, YAML, INI, TOML or Java properties, to its end. */
+const ASSIGNMENT =
+  /^(?:- +)?(?:(?:export|set|declare -x) +|\$env:)?["']?([\w.@/:-]{1,200}?(?: [a-z]{1,20}){0,3})["']?[ \t]{0,40}(?:=|:(?=\s|$))[ \t]*(.*)$/is;
+/** A part of a connection string, whose value can hold anything but a semicolon. */
+const SETTING = /(?:^|;) ?([\w ]{1,50})=([^;\r\n]*)/gm;
+const ELEMENT =
+  /<([\w:.-]{1,100})(?:\s[^<>]*)?>(?:\s*<!\[CDATA\[([^<]*(?:<(?!!\[CDATA)[^<]*)*?)\]\]>\s*|([^<]+))(?=<\/)/g;
+/** `password VALUE`, as in .netrc, redis.conf, a header or a flag. */
+const SPACED = new RegExp(
+  String.raw`(?<![^\s"'])(-{0,2}(?:[\w-]{0,30}(?:password|passwd|token|secret)|requirepass|masterauth|bearer|basic))\s{1,40}(?![=:])(${DOUBLE}|[^\s"]+)`,
+  "gi",
+);
+
+const ENTITIES: Record<string, string> = { amp: "&", lt: "<", gt: ">", quot: '"', apos: "'" };
+const ESCAPES: Record<string, string> = { n: "\n", r: "\r", t: "\t" };
+
+function unescapeXml(text: string): string {
+  return text.replace(
+    /&(?:(amp|lt|gt|quot|apos)|#(\d{1,5})|#x([\da-f]{1,4}));/gi,
+    (whole, name?: string, decimal?: string, hex?: string) =>
+      name
+        ? (ENTITIES[name] ?? whole)
+        : String.fromCodePoint(decimal ? Number(decimal) : parseInt(hex ?? "", 16)),
+  );
+}
+
+export function percentDecoded(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+const unescaped = (text: string): string =>
+  text.replace(/\\([^])/g, (_, char: string) => ESCAPES[char] ?? char);
+
+/** A value as it is written, without its quotes, and as each kind of reader would understand it. */
+function readingsOf(written: string): string[] {
+  const quoted = /^("""|'{3}|["'{])/.exec(written)?.[1];
+  const inner =
+    quoted && written.endsWith(quoted === "{" ? "}" : quoted)
+      ? written.slice(quoted.length, -quoted.length)
+      : undefined;
+  if (inner === undefined) return [written, percentDecoded(written), unescaped(written)];
+  if (quoted === "{") return [inner, inner.replaceAll("}}", "}")];
+  if (quoted?.startsWith("'"))
+    return [inner, inner.replaceAll("''", "'"), inner.replaceAll("'\\''", "'"), unescapeXml(inner)];
+  const asJson = parseJson(written);
+  return [
+    inner,
+    typeof asJson === "string" ? asJson : unescaped(inner),
+    inner.replace(/\\(["$\\`])/g, "$1"),
+    unescapeXml(inner),
+  ];
+}
+
+const fieldsFor = (key: string, written: string): Field[] =>
+  [...new Set(readingsOf(written))].map((value) => ({ key, value }));
+
+/** The key of a line that is one assignment, and the value as it is written there. */
+export function assignmentIn(line: string): Field | undefined {
+  const [, key, rest = ""] = ASSIGNMENT.exec(line) ?? [];
+  return key === undefined ? undefined : { key, value: rest.replace(/(?<=["'\d]|true|false|null),$/, "") };
+}
+
+/** Some readers take ` # ...` for a comment, and others for a part of the value. */
+function onLine({ key, value }: Field): Field[] {
+  const bare = /^["']/.test(value)
+    ? value.replace(/(?<=["'])\s[ \t]{0,40}[#;][^"']*$/, "")
+    : (value.split(/\s[#;]/)[0]?.trimEnd() ?? "");
+  return [...new Set(/^["']/.test(value) ? [bare] : [bare, value])].flatMap((each) => fieldsFor(key, each));
+}
+
+const indentOf = (line: string): number => line.length - line.trimStart().length;
+
+function* byLine(text: string): Generator<Field> {
+  const lines = text.split(/\r\n|\r|\n/);
+  for (let index = 0; index < lines.length; index++) {
+    const line = lines[index] ?? "";
+    const found = assignmentIn(line.trim());
+    if (!found) continue;
+    if (!/^[|>][+-]?$/.test(found.value)) {
+      // YAML also allows a plain value on the line after its key.
+      const next =
+        found.value === "" && indentOf(lines[index + 1] ?? "") > indentOf(line)
+          ? (lines[index + 1] ?? "").trim()
+          : "";
+      yield* onLine(next && !assignmentIn(next) ? { key: found.key, value: next.replace(/^- /, "") } : found);
+      continue;
+    }
+    const block: string[] = [];
+    while (indentOf(lines[index + 1] ?? "") > indentOf(line)) block.push((lines[++index] ?? "").trim());
+    yield { key: found.key, value: block.join(found.value.startsWith("|") ? "\n" : " ") };
+  }
+}
+
+function* matching(text: string, pattern: RegExp): Generator<Field> {
+  for (const [, key = "", written = ""] of text.matchAll(pattern))
+    yield* fieldsFor(key.trim(), written.trim());
+}
+
+/** In `<add key="Password" value="..."/>` and in Kubernetes's lists, one field names the next. */
+export function named(fields: Field[]): Field[] {
+  let name: string | undefined;
+  return fields.map((field, index) => {
+    if (/^value$/i.test(field.key)) return name ? { key: name, value: field.value } : field;
+    const isName = /^(?:key|name)$/i.test(field.key);
+    name = isName ? field.value : undefined;
+    return isName && /^value$/i.test(fields[index + 1]?.key ?? "")
+      ? { key: "name", value: field.value }
+      : field;
+  });
+}
+
+export function fieldsIn(text: string): Field[] {
+  const elements = text.includes("</")
+    ? [...text.matchAll(ELEMENT)].flatMap(([, key = "", data, plain = ""]) =>
+        [data ?? plain.trim(), unescapeXml(plain.trim())].map((value) => ({ key, value })),
+      )
+    : [];
+  const scans = [
+    byLine(text),
+    matching(text, PAIR),
+    text.includes(";") ? matching(text, SETTING) : [],
+    matching(text, SPACED),
+    elements,
+  ];
+  return scans.flatMap((fields) => named([...fields])).filter(({ value }) => value);
+}
+
+/** What can stand before the `@` of a URL: a password, and a user name that may be a token. */
+export function userInfoIn(text: string): Field[] {
+  // The second form is a password with a slash that nobody escaped.
+  const passwords = [/:\/\/[^\s:/]*:([^\s/]{1,1000})@/g, /:\/\/[^\s:/]*:([^\s@]{1,1000})@/g].flatMap(
+    (form) => [...text.matchAll(form)],
+  );
+  const users = [...text.matchAll(/:\/\/([^\s:/@]{1,1000})(:[^\s/@]{0,1000})?@/g)];
+  return [
+    ...passwords.map(([, value = ""]) => ({ key: "password", value })),
+    // Alone, as in git's URLs, it is more likely a token than a name.
+    ...users.map(([, value = "", password]) => ({
+      key: password || value.length < 12 ? "user" : "auth",
+      value,
+    })),
+  ].flatMap(({ key, value }) => [value, percentDecoded(value)].map((each) => ({ key, value: each })));
+}
