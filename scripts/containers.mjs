@@ -5,7 +5,9 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onPath, root, run } from "./tools.mjs";
 
-const PROGRAMS = ["podman", "runc", "mmdebstrap"];
+const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry"];
+// A busybox that needs no libraries makes an image by itself. The other two give containers names for each other.
+const LIBRARIES = ["busybox-static", "netavark", "aardvark-dns", "iptables"];
 const PACKAGES =
   "systemd,systemd-sysv,dbus,polkitd,passwd,procps,git,openssh-client,openssl,cron,sudo,keyutils,logrotate,libstdc++6,libatomic1";
 
@@ -45,7 +47,10 @@ function buildSystemdImage() {
 
 export function prepareContainers() {
   if (process.getuid() !== 0) throw new Error("The container tests need root.");
-  const missing = PROGRAMS.filter((name) => !onPath(name));
+  const missing = [
+    ...PROGRAMS.filter((name) => !onPath(name)),
+    ...LIBRARIES.filter((name) => spawnSync("dpkg", ["-s", name]).status !== 0),
+  ];
   if (missing.length > 0) {
     run("apt-get", ["update", "-qq"]);
     execFileSync("apt-get", ["install", "-y", "-qq", ...missing], { env, stdio: ["ignore", 2, 2] });

@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers/promises";
 import type { Deadline } from "./deadline";
-import { asFault } from "./fault";
+import { asFault, Fault } from "./fault";
 import type { Env } from "./files";
 import { prepare } from "./pipeline/prepare";
 import { finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
@@ -45,6 +45,14 @@ async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Del
   const decision = decide(policy, run.job);
   run.rule = decision.by?.rule;
   if (decision.verdict === "deny") return refusalByPolicy(decision, run.job);
+
+  // An earlier rule that gives less, or asks for more, must not be passed over because a server was down.
+  const { unanswered, unknown } = run.job;
+  if (unanswered && dependsOn(policy, run.job, unanswered))
+    throw new Fault(
+      "network",
+      `an earlier rule may be the one for this job, and that cannot be established: ${unknown?.actor?.replace(/\.$/, "")}`,
+    );
 
   const { rule } = decision.by;
   const { require: required } = rule;
@@ -97,6 +105,7 @@ export async function guard(
       return refusalByFault(asFault(error));
     });
   if (!refusal) return true;
+  platform.refused?.(refusal.code);
   await reportRefusal(run, refusal);
   await finish(run);
   return run.auditOnly;

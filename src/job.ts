@@ -52,6 +52,8 @@ export interface Job extends Partial<Record<FactName, Fact>> {
   origin: Origin;
   /** For a fact that could not be established: why not, and what would help. */
   unknown?: Partial<Record<FactName | "action" | "team" | "permission", string>>;
+  /** The facts that are unknown because the platform's API failed. That must not gain the job anything. */
+  unanswered?: FactName[];
   /** All that the pull request or issue has. `label` is only the one whose adding started the run. */
   labels?: string[];
   /** Who started the run, and who re-ran it if that was someone else. */

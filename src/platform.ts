@@ -1,6 +1,7 @@
 import type { Deadline } from "./deadline";
 import type { FactName, Job, Plan } from "./job";
 import type { Settings } from "./policy/policy";
+import type { Refusal } from "./report/outcome";
 import type { Secret } from "./secrets/secret";
 import type { GitHubTokens } from "./stores/github/api";
 
@@ -40,6 +41,8 @@ export interface Platform {
   beforeDelivery?(): Promise<void>;
   /** Does the part of a delivery that can be taken back, and returns the step that hands it to the job. */
   stage(delivery: Delivery): () => void;
+  /** Learns why the job is refused, or in audit mode would be. */
+  refused?(code: Refusal["code"]): void;
   /** Takes back whatever `stage` or its step left. */
   discard(): void;
 }

@@ -4,9 +4,8 @@ import { Fault } from "../fault";
 import { hookVariable, nextHookVariable } from "../github/next-hook";
 import { dig, digText, isFields, parseJson } from "../json";
 import { DEFAULT_POLICY } from "../policy/load";
-import type { User } from "../users";
 import { edit, type Change } from "./change";
-import { isInside, readIfThere, under, writeAtomically } from "./files";
+import { isInside, readIfThere, under } from "./files";
 import {
   copyHook,
   EVENTS,
@@ -19,6 +18,7 @@ import {
   precompile,
 } from "./hook-copy";
 import { RunnerEnv } from "./runner-env";
+import { starterChanges, type Starter } from "./starter";
 
 export const DEFAULT_PREFIX = process.platform === "win32" ? "C:\\ProgramData\\jobguard" : "/opt/jobguard";
 
@@ -53,29 +53,6 @@ export function runnerFolderMistake(runnerFolder: string, hook: string): string 
     : undefined;
 }
 
-function starterPolicy(auditFile: string, gitlab: boolean): string {
-  return `version: 1
-
-# In audit mode every job runs, and the audit log shows what the rules would have done.
-# Get rules from that log with \`jobguard suggest\`, test them with \`jobguard check\`, then set this to enforce.
-mode: audit
-
-pool: default
-
-# \`jobguard vault setup\` lets each named rule read its own secrets, and nothing else.
-vault:
-  grants: rules
-
-audit:
-  file: ${auditFile}
-${gitlab ? "\ngitlab:\n  executor: shell\n  user: gitlab-job\n" : ""}
-# allow:
-#   - name: build
-#     repository: acme/app
-#     workflow: build.yml
-`;
-}
-
 /** The places that use this copy of the hook, and whether `install` set JOBGUARD_POLICY in each. */
 class Registry {
   readonly users: Record<string, unknown>;
@@ -102,26 +79,6 @@ const isOurs = (host: Host, path: string): boolean =>
   EVENTS.some((event) => path === hookPath(join(host.prefix, "hook"), event)) ||
   (/job-(?:started|completed)\.(?:sh|js)$/.test(path) && isHookFolder(hookFolderOf(under(host.root, path))));
 
-function starterChanges(host: Host, policy: string, owner: User | undefined): Change[] {
-  const path = under(host.root, policy);
-  if (fs.existsSync(path)) return [];
-  const auditFile =
-    policy === DEFAULT_POLICY ? "/var/log/jobguard/audit.jsonl" : join(dirname(policy), "audit.jsonl");
-  const log = under(host.root, auditFile);
-  const createLog = (): void => {
-    writeAtomically(log, "", 0o640);
-    if (owner && process.getuid?.() === 0) fs.chownSync(log, owner.uid, owner.gid);
-  };
-  return [
-    ...(fs.existsSync(log) ? [] : [{ description: `create the audit log ${log}`, apply: createLog }]),
-    ...edit(
-      path,
-      Buffer.from(starterPolicy(auditFile, host.gitlab === true)),
-      "write a starter policy, in audit mode, to",
-    ),
-  ];
-}
-
 /** Where the policy can be named, apart from the runner's own variables. */
 export interface Policies {
   flag?: string;
@@ -139,12 +96,7 @@ export function policyOf(host: Host, { flag, shell }: Policies): string {
 }
 
 /** The variables come last, so that they never name a hook that is not there yet. */
-export function planInstall(
-  host: Host,
-  source: string,
-  policies: Policies,
-  owner: User | undefined,
-): Change[] {
+export function planInstall(host: Host, source: string, policies: Policies, starter: Starter): Change[] {
   const envFile = envFileOf(host);
   const env = new RunnerEnv(envFile ? readIfThere(envFile) : undefined);
   const named = env.get("JOBGUARD_POLICY");
@@ -185,7 +137,7 @@ export function planInstall(
       description: `compile the hook ahead for Node ${process.versions.node}`,
       apply: () => precompile(target),
     });
-  changes.push(...starterChanges(host, policy, owner));
+  changes.push(...starterChanges(host.root, policy, starter));
 
   const registry = new Registry(host);
   const setsPolicy = policy !== (env.get("JOBGUARD_POLICY") ?? DEFAULT_POLICY);

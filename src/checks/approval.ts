@@ -8,7 +8,7 @@ import type { Settings } from "../policy/policy";
 import { encodePath, expectOk, type Answer, type Session } from "../stores/vault/client";
 import { kvMountOf } from "../stores/vault/store";
 
-const DEFAULT_WAIT = 600_000;
+export const DEFAULT_WAIT = 600_000;
 const POLL = 1000;
 const SETUP = "Run `jobguard vault setup`. Approval needs a KV v2 mount.";
 
@@ -58,13 +58,24 @@ export async function createCode(
     );
   }
 
-  const data = { version: "1", ...about, expires: new Date(expires).toISOString() };
+  const data = { version: "1", answers: "true", ...about, expires: new Date(expires).toISOString() };
   const written = await session("POST", encodePath(`${mount}/data/${path}`), { data, options: { cas: 0 } });
   const record = expectOk(written, "write the approval code", "approval", SETUP).body.data;
   const created = digText(record, "created_time");
   if (!created || dig(record, "version") !== 1)
     throw new Fault("approval", `${mount} keeps no versions`, SETUP);
   return { mount, path, expires, wait, created, scheduledDeletion: digText(record, "deletion_time") ?? "" };
+}
+
+/** Beside a code, the guard notes how its wait ended. The name starts with no number, so no listing takes it for a code. */
+export const endPathOf = (path: string): string => path.replace(/[^/]*$/, "end-$&");
+
+/** The guard may only create there, and so cannot take the code itself back. A failure changes no verdict. */
+export async function noteEnd(session: Session, { mount, path }: Code, approved: boolean): Promise<void> {
+  const data = { version: "1", state: approved ? "approved" : "gone" };
+  await session("POST", encodePath(`${mount}/data/${endPathOf(path)}`), { data, options: { cas: 0 } }).catch(
+    () => undefined,
+  );
 }
 
 /** Only the deletion record of this very version approves. A bare 404 is what a lagging standby says. */

@@ -1,4 +1,5 @@
-import { expiryOf } from "../checks/approval";
+import { setTimeout as sleep } from "node:timers/promises";
+import { endPathOf, expiryOf } from "../checks/approval";
 import { Fault } from "../fault";
 import { dig, digText, isFields, type Fields } from "../json";
 import { layOut, type Detail } from "../report/outcome";
@@ -26,10 +27,30 @@ interface Options {
 const DENIED = "Your Vault login needs the pool's approve-own or approve-any policy.";
 const isFresh = (path: string): boolean => expiryOf(path.split("/").at(-1) ?? "") > Date.now();
 
+const ANSWER_WAIT = 10_000;
+
+async function endOf(session: Session, mount: string, path: string): Promise<string | undefined> {
+  return digText(
+    (await session("GET", encodePath(`${mount}/data/${endPathOf(path)}`))).body,
+    "data",
+    "data",
+    "state",
+  );
+}
+
+/** A job that was killed could not say so. One that still waits answers within a second or two. */
+async function isTaken(session: Session, mount: string, path: string): Promise<boolean> {
+  for (const end = Date.now() + ANSWER_WAIT; Date.now() < end; await sleep(250)) {
+    const state = await endOf(session, mount, path);
+    if (state) return state === "approved";
+  }
+  return false;
+}
+
 /** What a code says, if it still waits for a person. */
 async function waiting(session: Session, mount: string, path: string): Promise<Fields | undefined> {
   const answer = await session("GET", encodePath(`${mount}/data/${path}`));
-  if (answer.status === 404) return undefined;
+  if (answer.status === 404 || (answer.ok && (await endOf(session, mount, path)))) return undefined;
   const { data } = expectOk(answer, `read ${path}`, "approval", DENIED).body;
   const about = dig(data, "data");
   return dig(data, "metadata", "version") === 1 && isFields(about) && isFresh(path) ? about : undefined;
@@ -85,21 +106,21 @@ export const approve: Register = (program, context) => {
           : await session("POST", encodePath(`${mount}/delete/${path}`), { versions: [1] });
         expectOk(answer, `${options.reject ? "reject" : "approve"} ${code}`, "approval", DENIED);
       }
-      const state = !about
-        ? "not waiting"
-        : options.show
-          ? "waiting"
-          : options.reject
-            ? "rejected"
-            : "approved";
-      context.status = about ? 0 : 1;
+      const done = options.show ? "waiting" : options.reject ? "rejected" : "approved";
+      // The hook of 0.1.0 gives no answer.
+      const isGone =
+        done === "approved" && about?.answers === "true" && !(await isTaken(session, mount, path));
+      const state = !about ? "not waiting" : isGone ? "gone" : done;
+      context.status = about && !isGone ? 0 : 1;
       if (options.json) return sayJson({ ...about, code, state });
       if (about)
         show(code, about, ["job", "run", "rule", "why", "hidden", "images", "fetched", "script", "steps"]);
-      say(
-        about
-          ? `The job is ${state}.`
-          : "That code does not wait: it was approved, was rejected, or has expired.",
-      );
+      if (isGone) say("The job did not take the approval. It has ended, or cannot reach Vault.");
+      else
+        say(
+          about
+            ? `The job is ${state}.`
+            : "That code does not wait: it was approved or rejected, has expired, or its job has ended.",
+        );
     });
 };

@@ -12,6 +12,7 @@ import { jobUser } from "../admin/single-use/credentials";
 import { asFault } from "../fault";
 import type { Env } from "../files";
 import { hookVariable } from "../github/next-hook";
+import { checkGitLab } from "../gitlab/doctor";
 import { exampleOf } from "../policy/example";
 import { usesVault } from "../policy/needs";
 import { PolicyFile } from "../policy/load";
@@ -109,9 +110,12 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
   // An image's user may not exist yet, and its key and its network come later.
   if (options.image ? patient.user?.uid : !policy?.gitlab)
     findings.push(...checkWritable(patient, [path, ...included, ...inFolders]));
+  // GitLab's runner is root, and it is the jobs' user that must not reach the key and the log.
+  if (policy?.gitlab) patient.user = undefined;
   if (policy) findings.push(...checkAuditLog(patient, policy));
   if (options.image) return [...findings, ...checkImage(patient, policy ?? { folder: dirname(path) })];
   if (!policy?.gitlab) findings.push(...(await checkIsolation(patient)));
+  else findings.push(...checkGitLab(policy, resolve(path), env));
   // The starter policy says how to grant, long before it has a secret.
   const namesVault = Object.keys(policy?.vault ?? {}).some((key) => key !== "grants");
   if (!policy) return findings;

@@ -9,7 +9,7 @@ export const gitlab: Register = (program, context) => {
   const stage = (
     name: string,
     description: string,
-    work: (env: Env, words: string[]) => boolean | Promise<boolean>,
+    work: (env: Env, words: string[]) => Promise<stages.Outcome>,
   ): Command =>
     parent
       .command(name)
@@ -23,7 +23,9 @@ export const gitlab: Register = (program, context) => {
         // Any other status makes the runner try twice more, and so decide, report and ask three times.
         context.status = Number(context.env.BUILD_FAILURE_EXIT_CODE) || 1;
         try {
-          if (await work(env, this.args)) context.status = 0;
+          const outcome = await work(env, this.args);
+          if (outcome === "done") context.status = 0;
+          if (outcome === "interrupted") context.status = Number(context.env.SYSTEM_FAILURE_EXIT_CODE) || 2;
         } catch (error) {
           noteFault(asFault(error));
         }

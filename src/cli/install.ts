@@ -2,6 +2,7 @@ import { statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import type { Command } from "commander";
 import type { Change } from "../admin/change";
+import { under } from "../admin/files";
 import {
   DEFAULT_PREFIX,
   envFileOf,
@@ -17,6 +18,9 @@ import { setupOf, setupsOf, type Setup } from "../admin/single-use/setup";
 import { Fault } from "../fault";
 import { writeAll } from "../files";
 import { configToml } from "../gitlab/config";
+import { DEFAULT_RUNNER_CONFIG, readRunnerConfig } from "../gitlab/runner-config";
+import { PolicyFile } from "../policy/load";
+import type { Settings } from "../policy/policy";
 import { findUser, type User } from "../users";
 import { collect, JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
 
@@ -32,7 +36,7 @@ interface Options extends Host {
 
 export const USER_FLAG = [
   "--user <name>",
-  "the runner's user, by name or id (default: the owner of --runner-dir)",
+  "the runner's user, by name or id (default: the owner of --runner-dir). On GitLab, the jobs' user",
 ] as const;
 
 export function hostFlags(command: Command): Command {
@@ -105,8 +109,17 @@ function carryOut(changes: Change[], options: Options, notes: string[] = []): vo
   tell(...notes);
   if (!options.dryRun)
     tell(
-      `Restart the runner${options.gitlab ? " once its config.toml is edited and the policy's gitlab.user exists (useradd --system gitlab-job)" : ": it reads its variables only when it starts"}.`,
+      `Restart the runner${options.gitlab ? " once its config.toml is edited and the policy's gitlab.user exists" : ": it reads its variables only when it starts"}.`,
     );
+}
+
+/** A policy with mistakes is for `check` to report, and leaves the default times. */
+function timesIn(path: string): Settings {
+  try {
+    return new PolicyFile(path).validate();
+  } catch {
+    return { folder: dirname(path) };
+  }
 }
 
 export const install: Register = (program, { env, hookFolder }) => {
@@ -125,12 +138,26 @@ export const install: Register = (program, { env, hookFolder }) => {
         path ? resolve(path) : undefined,
       );
       const single = await singleUsePlan(host, { flag, shell }, options);
-      // On a single-use runner the audit log is root's.
-      const owner = single ? undefined : runnerUser(host, options.user);
-      const changes = planInstall(host, hookFolder, { flag, shell }, owner);
+      // On GitLab and on a single-use runner the audit log is root's.
+      const starter = host.gitlab
+        ? {
+            gitlab: {
+              user: options.user ?? "gitlab-job",
+              url: readRunnerConfig(under(host.root, DEFAULT_RUNNER_CONFIG))?.runners[0]?.url,
+            },
+          }
+        : { owner: single ? undefined : runnerUser(host, options.user) };
+      const changes = planInstall(host, hookFolder, { flag, shell }, starter);
       carryOut([...changes, ...(single?.changes ?? [])], options, single?.notes);
       if (host.gitlab && !options.json)
-        writeAll(1, configToml(join(host.prefix, "hook/bin/jobguard"), resolve(policyPath(env, flag))));
+        writeAll(
+          1,
+          configToml(
+            join(host.prefix, "hook/bin/jobguard"),
+            resolve(policyPath(env, flag)),
+            timesIn(under(host.root, policyPath(env, flag))),
+          ),
+        );
     });
 };
 

@@ -30,8 +30,19 @@ export function forgetAdmission(env: Env): void {
     rmSync(attemptFile(env, name), { force: true });
 }
 
-export function readAdmission(env: Env, response: Response, name = "admission"): Admission | undefined {
+function recorded(env: Env, name: string): Admission | undefined {
   const path = attemptFile(env, name);
-  const admission = existsSync(path) ? parseJson(readFileSync(path, "utf8")) : undefined;
-  return dig(admission, "job") === response.id ? (admission as Admission) : undefined;
+  return existsSync(path) ? (parseJson(readFileSync(path, "utf8")) as Admission | undefined) : undefined;
+}
+
+export function readAdmission(env: Env, response: Response): Admission | undefined {
+  const admission = recorded(env, "admission");
+  return dig(admission, "job") === response.id ? admission : undefined;
+}
+
+/** Gives the admission and removes it. A `prepare` that was killed leaves one that is not confirmed. */
+export function takeAdmission(env: Env): Admission | undefined {
+  const admission = recorded(env, "admission") ?? recorded(env, "admission.new");
+  forgetAdmission(env);
+  return admission;
 }

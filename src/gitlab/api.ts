@@ -4,26 +4,39 @@ import type { Env } from "../files";
 import { noPullRequest, type Job } from "../job";
 import { dig, digList, digText, parseJson } from "../json";
 import { send } from "../net/http";
+import type { Route } from "../net/messages";
 import { retry } from "../net/retry";
+import type { Settings } from "../policy/policy";
 import { mergeRequestOf, type Response } from "./response";
+
+/** The facts that rest on GitLab's answer about the job. */
+const FROM_API = ["actor", "actor_id", "event", "author", "base_ref", "label"] as const;
+
+async function routeTo(server: URL, settings: Settings, env: Env): Promise<Route> {
+  const ca =
+    server.protocol === "https:" && (await import("./runner-config")).gitlabCa(settings, server, env);
+  const tls = ca ? { ca: [...(await import("../net/trust")).trustedRoots(env), ca] } : undefined;
+  return { env, tls, timeout: 5000 };
+}
 
 /** Adds what only GitLab's API knows: the user, the pipeline's source, and whose a merge request is. */
 export async function askGitLab(
   job: Job,
   response: Response,
-  address: string | undefined,
+  settings: Settings | undefined,
   env: Env,
   deadline: Deadline,
 ): Promise<Job> {
+  const address = settings?.gitlab?.url;
+  let route: Promise<Route> | undefined;
   const get = async (path: string): Promise<unknown> => {
-    if (!address) throw new Fault("policy", "the policy has no gitlab.url to ask");
+    if (!settings || !address) throw new Fault("policy", "the policy has no gitlab.url to ask");
     const request = {
       url: new URL(`${address.replace(/\/+$/, "")}/api/v4/${path}`),
       headers: { "job-token": digText(response, "token") ?? "" },
     };
-    const { status, text } = await retry(() => send(request, { env, timeout: 5000 }, deadline), deadline, {
-      maxRetries: 2,
-    });
+    const way = await (route ??= routeTo(request.url, settings, env));
+    const { status, text } = await retry(() => send(request, way, deadline), deadline, { maxRetries: 2 });
     if (status !== 200) throw new Fault("job", `GitLab's API answered ${status}`);
     return parseJson(text);
   };
@@ -53,6 +66,11 @@ export async function askGitLab(
     askJob().catch((error: unknown) => {
       for (const fact of ["actor", "event"] as const)
         if (known[fact] === undefined) unknown[fact] = `${causeOf(error)}.`;
+      // A host with no address was never going to know. One that has asked in vain must not guess.
+      if (address)
+        known.unanswered = FROM_API.filter(
+          (fact) => known[fact] === undefined || (fact === "label" && !known.labels),
+        );
     }),
     number && askMergeRequest(number).catch((error: unknown) => (unknown.origin = `${causeOf(error)}.`)),
   ]);

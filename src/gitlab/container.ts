@@ -1,18 +1,23 @@
-import { spawn, spawnSync, type ChildProcess } from "node:child_process";
+import { spawn, type ChildProcess } from "node:child_process";
 import { writeFileSync } from "node:fs";
-import { causeOf, Fault } from "../fault";
+import type { Deadline } from "../deadline";
+import { Fault } from "../fault";
 import type { Env } from "../files";
 import { dig, digList, digText } from "../json";
-import { quoteServer } from "../net/quote";
 import { attemptFile } from "./admission";
 import { foldersOf, type GitLabSettings } from "./config";
+import { Engine, LABEL } from "./engine";
 import type { Executor } from "./executor";
+import { holderOf } from "./holder";
 import { variablesOf, type Response } from "./response";
+import { awaitService } from "./services";
 
 const IMAGE_NAME = /^[A-Za-z\d][\w.-]*(?::\d+)?(?:\/\w[\w.-]*)*(?::\w[\w.-]*)?(?:@sha256:[0-9a-f]{64})?$/;
 /** Podman would read these from the host's disk. */
 const TRANSPORT =
   /^(?:dir|oci|oci-archive|docker-archive|docker-daemon|containers-storage|tarball|sif|ostree|atomic):/;
+
+const PULL = { always: "always", "if-not-present": "missing", never: "never" };
 
 const BEST_SHELL = "exec 2>&1; if command -v bash >/dev/null; then exec bash; else exec sh; fi";
 
@@ -32,6 +37,7 @@ export class ContainerExecutor implements Executor {
   readonly secretsFolder = "/tmp/jobguard-secrets";
   /** Names the job's container, its network and its builds volume. */
   private readonly name: string;
+  private readonly engine: Engine;
   private running?: string;
 
   constructor(
@@ -40,6 +46,7 @@ export class ContainerExecutor implements Executor {
     private readonly env: Env,
   ) {
     this.name = `jobguard-${response.id}`;
+    this.engine = new Engine(settings.executor, env);
   }
 
   verify(): void {
@@ -59,14 +66,16 @@ export class ContainerExecutor implements Executor {
 
   start(): void {
     const { name, response, settings } = this;
-    const { builds, cache } = foldersOf(settings, "");
+    const { builds, cache } = foldersOf(settings);
     // A cache is shared by one project's jobs, and not between its protected refs and the others.
     const cacheVolume = `jobguard-cache-${digText(response, "job_info", "project_id")}${dig(response, "git_info", "protected") === true ? "-protected" : ""}`;
     const shared = ["--interactive", "--volume", `${name}:${builds}`, "--volume", `${cacheVolume}:${cache}`];
-    this.engine("network", "create", name);
+    const pull = `--pull=${PULL[settings.pull_policy ?? "always"]}`;
+    const holder = Buffer.from(JSON.stringify(holderOf(this.env))).toString("base64url");
+    this.engine.must("network", "create", `--label=${LABEL}=${holder}`, name);
     for (const [index, service] of digList(response, "services").entries()) {
       const flags = [
-        "--pull=always",
+        pull,
         "--env-file",
         this.envFile(service, index),
         ...aliasesOf(service).map((alias) => `--network-alias=${alias}`),
@@ -80,18 +89,25 @@ export class ContainerExecutor implements Executor {
       );
     }
     // A shell whose input stays open keeps the container alive between stages.
-    if (settings.helper_image) this.run(`${name}-helper`, shared, settings.helper_image, ["sh"], []);
-    this.run(name, ["--pull=always", ...shared], this.image(), digList(response, "image", "entrypoint"), [
-      "sh",
-    ]);
+    if (settings.helper_image)
+      this.run(
+        `${name}-helper`,
+        [settings.pull_policy === "never" ? pull : "--pull=missing", ...shared],
+        settings.helper_image,
+        ["sh"],
+        [],
+      );
+    this.run(name, [pull, ...shared], this.image(), digList(response, "image", "entrypoint"), ["sh"]);
     // A new volume is root's, and an image may run as another user.
-    this.attempt("exec", "--user", "0", name, "chmod", "777", builds, cache);
+    this.engine.attempt("exec", "--user", "0", name, "chmod", "777", builds, cache);
   }
 
   shell(own: boolean, output: number): ChildProcess {
     this.running = own || !this.settings.helper_image ? this.name : `${this.name}-helper`;
-    return spawn(this.settings.executor, ["exec", "--interactive", this.running, "sh", "-c", BEST_SHELL], {
-      env: this.engineEnv(),
+    // The helper is root. As under GitLab's executor, an image with a user of its own can change what that checks out.
+    const script = this.running === this.name ? BEST_SHELL : `umask 0000; ${BEST_SHELL}`;
+    return spawn(this.settings.executor, ["exec", "--interactive", this.running, "sh", "-c", script], {
+      env: this.engine.env,
       detached: true,
       stdio: ["pipe", output, output],
     });
@@ -99,24 +115,26 @@ export class ContainerExecutor implements Executor {
 
   /** `exec` passes no signal on. A restart ends every process, and leaves the container for `after_script`. */
   interrupt(force: boolean): void {
-    if (this.running) this.attempt("restart", "-t", force ? "0" : "2", this.running);
+    if (this.running) this.engine.attempt("restart", "-t", force ? "0" : "2", this.running);
   }
 
   sweep(): void {}
 
   remove(): void {
-    const { name, response, settings } = this;
-    const services = digList(response, "services").map((_, index) => `${name}-service-${index}`);
-    this.attempt(
-      "rm",
-      "--force",
-      "--volumes",
-      name,
-      ...(settings.helper_image ? [`${name}-helper`] : []),
-      ...services,
+    this.engine.remove(this.name);
+  }
+
+  async ready(deadline: Deadline): Promise<string[][]> {
+    const warnings = digList(this.response, "services").map((service, index) =>
+      awaitService(
+        this.engine,
+        `${this.name}-service-${index}`,
+        digText(service, "name") ?? "",
+        variablesOf(service).get("HEALTHCHECK_TCP_PORT"),
+        deadline,
+      ),
     );
-    this.attempt("volume", "rm", "--force", name);
-    this.attempt("network", "rm", name);
+    return (await Promise.all(warnings)).filter((lines) => lines.length > 0);
   }
 
   private image(): string | undefined {
@@ -132,8 +150,9 @@ export class ContainerExecutor implements Executor {
   ): void {
     const [program, ...words] = entrypoint.map(String);
     const entry = program === undefined ? [] : [`--entrypoint=${program}`];
-    this.engine(
+    this.engine.must(
       "run",
+      `--label=${LABEL}=${this.name}`,
       "--detach",
       "--name",
       name,
@@ -159,28 +178,5 @@ export class ContainerExecutor implements Executor {
     const path = attemptFile(this.env, `service-${index}.env`);
     writeFileSync(path, lines.join(""), { mode: 0o600 });
     return path;
-  }
-
-  private engineEnv(): Env {
-    return Object.fromEntries(Object.entries(this.env).filter(([name]) => !name.startsWith("CUSTOM_ENV_")));
-  }
-
-  /** Gives the reason for a failure. */
-  private attempt(...words: string[]): string | undefined {
-    const { status, error, stderr } = spawnSync(this.settings.executor, words, {
-      env: this.engineEnv(),
-      encoding: "utf8",
-      stdio: ["ignore", "ignore", "pipe"],
-    });
-    return error
-      ? causeOf(error)
-      : status === 0
-        ? undefined
-        : quoteServer(stderr.slice(-300), []) || `status ${status}`;
-  }
-
-  private engine(...words: string[]): void {
-    const failure = this.attempt(...words);
-    if (failure) throw new Fault("delivery", `${this.settings.executor} ${words[0]} failed: ${failure}`);
   }
 }

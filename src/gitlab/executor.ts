@@ -1,4 +1,5 @@
 import type { ChildProcess } from "node:child_process";
+import type { Deadline } from "../deadline";
 import type { Env } from "../files";
 import type { Settings } from "../policy/policy";
 import type { GitLabSettings } from "./config";
@@ -11,6 +12,8 @@ export interface Executor {
   /** Throws unless jobs can be run so. */
   verify(settings: Settings): void;
   start(): void;
+  /** Waits until the job's services listen. Gives a warning for each that does not. */
+  ready?(deadline: Deadline): Promise<string[][]>;
   /** Where the job's secret files go. */
   readonly secretsFolder: string;
   /** Starts a shell that reads its script from standard input, and writes to `output`. `own` says that the script is the author's. */

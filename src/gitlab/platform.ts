@@ -1,4 +1,4 @@
-import type { Deadline } from "../deadline";
+import { Deadline } from "../deadline";
 import { Fault } from "../fault";
 import { writeAll, type Env } from "../files";
 import { unverifiedClaims } from "../identity/jwt";
@@ -14,6 +14,7 @@ import { executorFor, type Executor } from "./executor";
 import { planOf } from "./plan";
 import { jobOf, mergeRequestOf, readResponse, variablesOf, type Response } from "./response";
 
+const API_WAIT = 15_000;
 const COLOURS: Record<Level, string> = { info: "0", warning: "0;33", error: "31;1" };
 
 export function log(level: Level, lines: string[]): void {
@@ -25,6 +26,9 @@ export class GitLab implements Platform {
   readonly derivesMasks = false;
   readonly log = log;
   private settings?: GitLabSettings;
+  /** Why the job was refused. */
+  code?: string;
+  private policy?: Settings;
   private parsed?: Response;
   private started?: Executor;
   private masks: string[] = [];
@@ -49,12 +53,24 @@ export class GitLab implements Platform {
     if (!settings.gitlab)
       throw new Fault("policy", "the policy has no gitlab: section to say how jobs are run");
     executorFor(settings.gitlab, this.response, this.env).verify(settings);
+    this.policy = settings;
     this.settings = settings.gitlab;
     return this.readJob();
   }
 
-  establish(job: Job, _: boolean, deadline: Deadline): Promise<Job> {
-    return askGitLab(job, this.response, this.settings?.url, this.env, deadline);
+  async establish(job: Job, _: boolean, deadline: Deadline): Promise<Job> {
+    // A GitLab that hangs must leave time to say so.
+    const patience = new Deadline(Math.min(API_WAIT, deadline.remaining() / 2));
+    const known = await askGitLab(job, this.response, this.policy, this.env, patience);
+    if (known.unanswered)
+      log("warning", [
+        `jobguard: GitLab did not say what started this job, so it counts as a merge request's: ${known.unknown?.actor}`,
+      ]);
+    return known;
+  }
+
+  refused(code: string): void {
+    this.code = code;
   }
 
   readPlan(): Promise<Plan> {

@@ -8,6 +8,8 @@ export type Claims = Record<string, string>;
 export function tierOf(job: Job): Tier {
   if (
     job.origin !== "internal" ||
+    // On GitLab a merge request's pipeline can look like a push, and only the event tells.
+    job.unanswered?.includes("event") ||
     /^(?:pull_request|merge_request|external_pull_request)/.test(job.event ?? "")
   ) {
     return "pull-request";

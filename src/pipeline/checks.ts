@@ -1,17 +1,20 @@
 import { stringify } from "yaml";
-import { approvalLink, awaitApproval, createCode } from "../checks/approval";
+import { approvalLink, awaitApproval, createCode, noteEnd } from "../checks/approval";
 import { failedWith, type CheckResult } from "../checks/check";
 import { runChecks } from "../checks/index";
+import { Deadline } from "../deadline";
 import { showDuration } from "../duration";
 import { describeJob, unknownPlan, type Job, type Plan } from "../job";
 import type { Rule } from "../policy/policy";
 import type { Requirements } from "../policy/schema/checks";
 import { checkDetails, layOut, refusalByChecks, type Detail, type Refusal } from "../report/outcome";
 import { ownAddress } from "../stores/vault/address";
+import type { Session } from "../stores/vault/client";
 import { inert, shorten } from "../text";
 import { notify } from "./report";
 import type { Run } from "./run";
 
+const NOTE_WAIT = 2000;
 const LONGEST_TEXT = 100_000;
 
 /** The hash covers all that an approver is shown, so it is unknown exactly when some of that is hidden. */
@@ -39,7 +42,9 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
   const vault = vaultOf(run);
   // A tier can write codes, and is asked whether it could also approve them. A rule's grant has no part in them.
   const byRule = settings.vault?.grants === "rules";
-  const session = byRule ? vault.guardSession(job, rule, deadline) : vault.session(job, rule, deadline);
+  const sessionFor = (time: Deadline): Session =>
+    byRule ? vault.guardSession(job, rule, time) : vault.session(job, rule, time);
+  const session = sessionFor(deadline);
   const known = (part: string | { unknown: string }): string =>
     typeof part === "string" ? part : `unknown: ${part.unknown}`;
   // Vault takes a limited number of strings in one request, so each list is one text.
@@ -61,6 +66,7 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     steps: text(stringify(plan.show(), { lineWidth: 0, aliasDuplicateObjects: false }).trimEnd().split("\n")),
   });
   run.approval = { code: code.path, approved: false };
+  run.withdrawCode = (time) => noteEnd(sessionFor(time), code, false);
 
   const { namespace } = vault.client.connection;
   const link = approvalLink(code, settings.approval?.link, ownAddress(settings, run.env), namespace);
@@ -85,6 +91,10 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     awaitApproval(session, code, () => platform.cancelled(), deadline),
   );
   run.approval.approved = !reason;
+  if (!reason) {
+    run.withdrawCode = undefined;
+    await noteEnd(sessionFor(new Deadline(NOTE_WAIT)), code, true);
+  }
   return reason ? { code: "not-approved", reason, details: why } : undefined;
 }
 

@@ -88,8 +88,10 @@ export async function finish(run: Run): Promise<void> {
   const start = elapsed();
   // After a signal the shell wrapper waits two seconds in all, and revoking matters more than chat.
   const chatWait = run.deadline.interrupted ? CHAT_WAIT / 2 : CHAT_WAIT;
+  const withdrawn = run.withdrawCode?.(new Deadline(chatWait / 2));
   for (const failure of (await run.chat?.flush(new Deadline(chatWait))) ?? [])
     run.warn(`chat was not told: ${failure}.`);
+  await withdrawn;
   const left = Math.max(150, REVOKE_WAIT - (elapsed() - start));
   const deadline = new Deadline(Math.round(left));
   const [inVault, onGitHub] = await Promise.all([

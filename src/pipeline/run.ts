@@ -24,6 +24,8 @@ export class Run {
   plan?: Plan;
   checks?: CheckResult[];
   approval?: { code: string; approved: boolean };
+  /** Tells approvers that the job no longer waits. */
+  withdrawCode?: (deadline: Deadline) => Promise<void>;
   delivered?: Delivery;
   connection?: Connection;
   vault?: VaultAccess;

@@ -85,6 +85,29 @@ const shortCommits = (rule: Rule): string[] =>
 export const referencesOf = (policy: Policy): Reference[] =>
   [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
 
+const NOT_ON_GITLAB = [
+  "workflow",
+  "job_workflow",
+  "environment",
+  "runner",
+  "visibility",
+  "team",
+  "permission",
+] as const;
+
+function gitlabSlips(rule: Rule): (string | false)[] {
+  const fields = NOT_ON_GITLAB.filter((field) => rule[field]).join(" and ");
+  const outcome =
+    rule.kind === "allow" ? "so it never matches" : "so it refuses every job that its other fields match";
+  return [
+    fields && `uses ${fields}, which GitLab does not give, ${outcome}`,
+    rule.kind === "allow" &&
+      takes(rule, "origin", "unknown") &&
+      !rule.require?.approval &&
+      "admits origin unknown, which on GitLab includes a fork's merge requests. Set gitlab.url, so that a project's own are internal",
+  ];
+}
+
 /** Places where the hook cannot keep the App's key from a job's own steps. */
 function appKeyRisks({ github, vault, aws, azure }: Policy): string[] {
   const key = github?.app.key ?? {};
@@ -135,6 +158,9 @@ function settingSlips(policy: Policy): string[] {
     ...(vault?.allow_http
       ? []
       : plain.map((address) => `${address} is plain HTTP, which is refused without allow_http`)),
+    ...(policy.gitlab && !policy.gitlab.url
+      ? ["there is no gitlab.url, so a merge request's pipeline has origin unknown, or is taken for a push"]
+      : []),
     ...appKeyRisks(policy),
     ...apiPaths.map(({ path }) => `${path} has data/ after its mount. Write paths as for \`vault kv get\``),
   ];
@@ -161,6 +187,7 @@ export function lint(policy: Policy, top: Position): Problem[] {
     names.add(rule.name);
     for (const message of [
       ...eventSlips(rule),
+      ...(policy.gitlab ? gitlabSlips(rule) : []),
       ...(rule.kind === "allow" ? risksOf(rule) : shortCommits(rule)),
     ])
       if (message) warn(rule, message);

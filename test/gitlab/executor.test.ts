@@ -1,14 +1,25 @@
 import { execFileSync } from "node:child_process";
-import { chmodSync, existsSync, readdirSync, readFileSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, beforeEach, describe, expect, test } from "vitest";
-import { root } from "../../scripts/tools.mjs";
-import { APP, Host, scratch, serve, sleep, startIssuer, startVault, until } from "../support";
+import {
+  APP,
+  certificate,
+  exec,
+  freePort,
+  Host,
+  scratch,
+  serve,
+  sleep,
+  startIssuer,
+  startVault,
+  until,
+} from "../support";
 import { Attempt, jobResponse, openFolder } from "../support/gitlab.mjs";
 
 const SECRET = "it's-a $ecret \\ value-42";
 const secrets = { KEY: "secret/repos/${repository}/a#key" };
-const FAILED = 41;
+const [FAILED, SYSTEM_FAILED] = [41, 42];
 let vault, host, shell;
 
 beforeAll(async () => {
@@ -75,7 +86,7 @@ describe("as a second user", () => {
       expect(log.split("\n")).toContain(line);
     expect(log).toContain("one\ntwo\nthree\n");
     expect(log).not.toContain("value-42");
-    expect(config.builds_dir).toBe(`${shell.builds_dir}/4242`);
+    expect(config.builds_dir).toBe(`${shell.builds_dir}/project-1001-nobody-0`);
     expect([readdirSync(shell.builds_dir), isAlive(/left (\d+)/.exec(log)[1])]).toEqual([[], false]);
     expect(host.audit().at(-1)).toMatchObject({
       verdict: "allow",
@@ -87,11 +98,15 @@ describe("as a second user", () => {
   test("a refusal is a build failure, and no stage runs without an admission", async () => {
     const refused = await attempt({ allow: [{ repository: "acme/other" }] }).run();
     expect(refused.statuses).toEqual({ config: 0, prepare: FAILED, cleanup: 0 });
+    expect(refused.exitCode).toBe("77");
     expect(refused.log).toContain("jobguard refused this job: no rule allows it.");
     for (const stage of ["prepare_script", "get_sources", "build_script", "after_script"])
       expect(await refused.script(stage, ["echo it ran"])).toBe(false);
     expect(refused.log).not.toContain("it ran");
-    expect((await attempt({ alow: 1 }).run()).statuses).toEqual({ config: 0, prepare: FAILED, cleanup: 0 });
+    expect(await attempt({ alow: 1 }).run()).toMatchObject({
+      statuses: { config: 0, prepare: FAILED, cleanup: 0 },
+      exitCode: "75",
+    });
   });
 
   test("overriding every variable changes no verdict", async () => {
@@ -226,6 +241,126 @@ describe("as a second user", () => {
     );
   });
 
+  test("an API that fails gains a job nothing, and the log says what failed", async () => {
+    let answer;
+    const gitlab = { ...shell, url: (await serve(() => answer)).address };
+    const outcome = async (allow, settings = gitlab) =>
+      (await attempt({ gitlab: settings, allow }).run()).log;
+    const bySource = (source) => [200, { id: 4242, user: { username: "alice" }, pipeline: { source } }];
+    const ordered = [{ ...APP, name: "requests", event: "merge_request_event" }, { repository: "acme/*" }];
+    answer = bySource("push");
+    expect(await outcome([{ ...APP, secrets }])).toContain("with 1 secret");
+    answer = bySource("merge_request_event");
+    expect(await outcome([{ ...APP, secrets }])).toContain("Vault forbids");
+    answer = [500];
+    expect(await outcome([{ ...APP, secrets }])).toMatch(/GitLab's API answered 500[^]*Vault forbids/);
+    expect(await outcome(ordered)).toMatch(/refused this job: an earlier rule may be the one.*answered 500/);
+    expect(await outcome([{ ...APP, secrets }], shell)).toContain("with 1 secret");
+  });
+
+  test("the API is asked with the runner's tls-ca-file, and tells a merge request's author, target and labels", async () => {
+    const tls = certificate();
+    const request = {
+      source_project_id: 1001,
+      author: { username: "Bob" },
+      target_branch: "main",
+      labels: ["hold"],
+    };
+    const api = await serve(({ url }) => [200, url.endsWith("/job") ? { id: 4242 } : request], tls);
+    const runner_config = host.write(
+      "config.toml",
+      `[[runners]]\nurl = "${api.address}/"\ntls-ca-file = "${tls.certFile}"\n`,
+    );
+    const outcome = async (gitlab, deny?) => {
+      const policy = {
+        gitlab: { ...shell, url: api.address, ...gitlab },
+        deny,
+        allow: [{ ...APP, author: "bob", base_ref: "refs/heads/main" }],
+      };
+      return (await attempt(policy, { ref: "refs/merge-requests/1/head" }).run()).log;
+    };
+    expect(await outcome({})).toContain("TLS failed");
+    expect(await outcome({ runner_config })).toContain("admitted");
+    expect(await outcome({ ca_cert: tls.certFile }, [{ label: "hold" }])).toContain("denies it");
+  });
+
+  test("a project's folder stays the same, its cache is its own, and a process that left its group ends", async () => {
+    const cache_dir = join(openFolder(), "cache");
+    mkdirSync(cache_dir, { mode: 0o700 });
+    const policy = { gitlab: { ...shell, cache_dir }, allow: [{ repository: "acme/*" }] };
+    const slot = [{ key: "CI_CONCURRENT_ID", value: "../x" }];
+    const away = "</dev/null >/dev/null 2>&1";
+    const script = [
+      `echo kept >${cache_dir}/project-1001-nobody-0/a`,
+      `setsid sh -c 'echo $$ >pid; exec sleep 300' ${away} &`,
+      "sleep 0.2; echo left $(cat pid)",
+    ];
+    const first = await attempt(policy, { script }).run();
+    expect(isAlive(/left (\d+)/.exec(first.log)[1])).toBe(false);
+    const read = [`cat ${first.config.cache_dir}/a || echo closed`];
+    const second = await attempt(policy, { id: 4243, script: read, variables: slot }).run();
+    expect([second.config, second.log.includes("kept")]).toEqual([first.config, true]);
+    const job_info = { ...jobResponse().job_info, project_id: 1002 };
+    expect((await attempt(policy, { script: read, job_info }).run()).log).toContain("closed");
+  });
+
+  test("what a killed runner left is swept by the next job, and a failed revocation is on standard error", async () => {
+    const file = { vault: "secret/repos/acme/app/a#key", as: "file" };
+    const allow = [{ ...APP, export_token: true, secrets: { FILE: file } }];
+    host.use({ gitlab: shell, allow });
+    const program = `const { Attempt, jobResponse } = await import(${JSON.stringify(new URL("../support/gitlab.mjs", import.meta.url))});
+      const attempt = new Attempt({ policyFile: ${JSON.stringify(host.policyFile)} }, jobResponse());
+      await attempt.stage("config"); await attempt.stage("prepare");
+      await attempt.script("build_script", ['setsid sh -c "echo \\\\$\\\\$ >pid; exec sleep 300" </dev/null >/dev/null 2>&1 & sleep 0.2; echo left $FILE $(cat pid)']);
+      console.log(attempt.log, "folder", attempt.folder); process.kill(process.pid, "SIGKILL");`;
+    const { stdout } = await exec(process.execPath, ["--input-type=module", "-e", program], {
+      env: { TMPDIR: scratch() },
+    });
+    const [, secretFile, pid, folder] = /left (\S+) (\d+)[^]*folder (\S+)/.exec(stdout);
+    const { keptToken } = JSON.parse(readFileSync(join(folder, "jobguard-admission"), "utf8"));
+    const left = async () => [
+      existsSync(secretFile),
+      isAlive(pid),
+      (await vault.call("GET", "auth/token/lookup-self", undefined, keptToken)).status,
+    ];
+    expect(await left()).toEqual([true, true, 200]);
+    const next = attempt({ allow });
+    await next.stage("config");
+    expect([...(await left()), existsSync(join(folder, "jobguard-admission"))]).toEqual([
+      false,
+      false,
+      403,
+      false,
+    ]);
+
+    await next.stage("prepare");
+    host.use({ gitlab: shell, allow, vault: { address: `http://127.0.0.1:${await freePort()}` } });
+    expect((await next.stage("cleanup")).stderr).toContain("job 4242: the Vault token is left to expire");
+  });
+
+  test("doctor finds a user that is missing or can read the key, and a wait that the runner would cut", async () => {
+    const section = (await host.cli(["install", "--gitlab", "--prefix", scratch()])).stdout;
+    const runner_config = host.write("config.toml", `[[runners]]\n${section}`);
+    const doctor = async (gitlab, more = {}) => {
+      host.use({ gitlab: { ...shell, runner_config, ...gitlab }, allow: [APP], ...more });
+      const { status, stdout } = await host.cli(["doctor"]);
+      return `${status} ${stdout}`;
+    };
+    expect(await doctor({})).toMatch(/^0 [^]*warn gitlab +there is no gitlab.url/);
+    expect(await doctor({ user: "no-such-user" })).toMatch(
+      /^1 [^]*there is no user no-such-user\n +fix +useradd/,
+    );
+    expect(await doctor({}, { vault: { auth: { key: "open.key" } } })).toMatch(
+      /FAIL gitlab +the job's user nobody can read/,
+    );
+    expect(await doctor({}, { approval: { timeout: "2h" } })).toMatch(
+      /^1 [^]*after 4230 s, and approval.timeout needs 7230 s/,
+    );
+    expect((await host.cli(["install", "--gitlab", "--prefix", scratch()])).stdout).toContain(
+      "prepare_exec_timeout = 10830",
+    );
+  });
+
   test("the job's ID token logs in, and another job's does not", async () => {
     const issuer = await startIssuer();
     await vault.write("sys/auth/gitlab", { type: "jwt" });
@@ -264,10 +399,11 @@ describe("as a second user", () => {
       else running.child.kill("SIGTERM");
       const { log, statuses } = await done;
       expect([statuses.prepare, log.includes("script ran"), log.match(/waits up to/g).length]).toEqual([
-        approves ? 0 : FAILED,
+        approves ? 0 : SYSTEM_FAILED,
         approves,
         1,
       ]);
+      expect((await host.cli(["approve", code], { env: { VAULT_TOKEN: "root" } })).status).toBe(1);
     }
   });
 
@@ -276,98 +412,6 @@ describe("as a second user", () => {
       const { log } = await attempt({ mode: "audit", allow }, { script: ['echo "key: ${KEY:-none}"'] }).run();
       expect(log).toMatch(/would refuse[^]*key: none/);
     }
-  });
-});
-
-describe.each(["docker", "podman"])("%s, against a stand-in for its command", (executor) => {
-  function inContainer(job, more = {}) {
-    const [state, bin] = [scratch(), new Host()];
-    bin.write(executor, `#!/bin/sh\nexec ${process.execPath} ${root}/test/support/docker.mjs "$@"`, {
-      mode: 0o755,
-    });
-    const running = attempt({ gitlab: { executor, ...more }, allow: [{ ...APP, secrets }] }, job, {
-      ENGINE_STATE: state,
-      PATH: `${bin.folder}:${process.env.PATH}`,
-    });
-    const calls = () =>
-      readFileSync(join(state, "calls"), "utf8")
-        .trim()
-        .split("\n")
-        .map((line) => JSON.parse(line));
-    return {
-      running,
-      calls,
-      containers: () => readdirSync(state).filter((name) => name.startsWith("container-")),
-    };
-  }
-
-  test("services, helper and job start, secrets are in no argument or variable, and all is removed", async () => {
-    const services = [
-      {
-        name: "library/postgres:17",
-        alias: "db",
-        command: ["--privileged"],
-        variables: [{ key: "USER", value: "x" }],
-      },
-    ];
-    const variables = [
-      { key: "DOCKER_HOST", value: "author's", public: true },
-      { key: "HIDDEN", value: "private" },
-    ];
-    const job = {
-      image: { name: "alpine", entrypoint: [""] },
-      services,
-      variables,
-      script: ['echo "$CONTAINER $KEY"', "exit 7"],
-      hooks: [{ script: ['echo "$CONTAINER"'] }],
-    };
-    const { running, calls, containers } = inContainer(job, { helper_image: "helper" });
-    const { log, exitCode, config } = await running.run();
-    expect(log).toContain("jobguard-4242-helper\njobguard-4242 [MASKED]\nafter ran\n");
-    expect([exitCode, config.builds_dir, containers()]).toEqual(["7", "/builds", []]);
-    expect(calls().filter(({ command }) => command === "run")).toMatchObject([
-      {
-        words: ["library/postgres:17", "--privileged"],
-        flags: { "--network-alias": ["db", "library-postgres", "library__postgres"] },
-        envFile: "DOCKER_HOST=author's\nUSER=x\n",
-      },
-      { words: ["helper"] },
-      {
-        words: ["alpine", "sh"],
-        flags: { "--entrypoint": [""], "--volume": ["jobguard-4242:/builds", "jobguard-cache-1001:/cache"] },
-      },
-    ]);
-    expect(
-      calls()
-        .slice(-3)
-        .map(({ command }) => command),
-    ).toEqual(["rm", "volume rm", "network rm"]);
-    expect(JSON.stringify(calls().map(({ flags, words, env }) => [flags, words, env]))).not.toMatch(
-      /value-42|author's/,
-    );
-  });
-
-  test("cancelling ends the script, and after_script still runs", async () => {
-    const { running } = inContainer({ script: ["echo waiting; sleep 300"] }, { image: "alpine" });
-    const done = running.run();
-    await until(() => running.log.includes("waiting"));
-    running.child.kill("SIGTERM");
-    expect((await done).statuses).toMatchObject({ build_script: FAILED, after_script: 0 });
-  });
-
-  test.each([
-    ["--privileged", "is not an image's name"],
-    ["dir:/var/x", "is not an image's name"],
-    ["oci:x", "is not an image's name"],
-    ["", "names no image"],
-    ["absent", "manifest unknown"],
-  ])("the image %j fails the job and leaves no container", async (name, cause) => {
-    const { running, containers } = inContainer({ image: { name }, services: [{ name: "db" }] });
-    expect(await running.run()).toMatchObject({
-      statuses: { prepare: FAILED },
-      log: expect.stringContaining(cause),
-    });
-    expect([containers(), host.audit().at(-1).verdict]).toEqual([[], "deny"]);
   });
 });
 
@@ -382,5 +426,31 @@ test("install --gitlab prints the section for config.toml", async () => {
   ]);
   expect(stdout).toContain(
     'run_exec = "/opt/jobguard/hook/bin/jobguard"\n    run_args = ["gitlab", "run", "--policy", "/etc/jobguard/policy.yaml"]\n',
+  );
+});
+
+test("the starter policy names the jobs' user and the runner's server, and the audit log is not that user's", async () => {
+  const host = new Host();
+  host.write("etc/gitlab-runner/config.toml", '[[runners]]\nurl = "https://gitlab.example.com"\n');
+  await host.cli(["install", "--gitlab", "--user", "nobody", "--root", host.folder], {
+    env: { JOBGUARD_POLICY: "" },
+  });
+  const text = readFileSync(join(host.folder, "etc/jobguard/policy.yaml"), "utf8");
+  expect(text).toMatch(/user: "nobody"[^]*\n {2}url: "https:\/\/gitlab.example.com"/);
+  expect(statSync(join(host.folder, "var/log/jobguard/audit.jsonl")).uid).toBe(process.getuid());
+  host.setPolicy(text.replace(/^# (allow:| {2}.*)/gm, "$1").replace("mode: audit", ""));
+  expect((await host.cli(["check", "--strict"])).status).toBe(0);
+});
+
+test("check warns of no gitlab.url, of origin unknown, and of a field that GitLab lacks", async () => {
+  const host = new Host({
+    gitlab: { executor: "podman" },
+    allow: [
+      { ...APP, origin: "unknown" },
+      { repository: "a/b", workflow: "a.yml" },
+    ],
+  });
+  expect((await host.cli(["check"])).stdout).toMatch(
+    /no gitlab.url[^]*includes a fork's merge requests[^]*uses workflow, which GitLab does not give/,
   );
 });

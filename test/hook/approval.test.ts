@@ -1,6 +1,7 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import {
   APP,
+  HOOK,
   expectAdmitted,
   expectStopped,
   relay,
@@ -279,4 +280,18 @@ describe("chat", () => {
     expect(result.log).not.toContain("secret-path");
     expectStopped(await host.run({ repository: "acme/other" }), "no rule allows it");
   });
+});
+
+test.each([
+  ["cancelled", "does not wait"],
+  ["killed", "did not take the approval"],
+])("approve does not say approved of a job that was %s", async (fate, answer) => {
+  const own = await vault.host({ pool: fate, allow: [{ ...APP, require: { approval: true } }] });
+  const job = own.start({ hook: `${HOOK}/dist/job-started.js` });
+  const [, code] = await job.logged(/jobguard approve (\S+)/);
+  if (fate === "killed") process.kill(job.result.hookPid, "SIGKILL");
+  else await job.cancel();
+  await job.done;
+  const result = await own.cli(["approve", code], { env: { VAULT_TOKEN: "root" } });
+  expect(result).toMatchObject({ status: 1, stdout: expect.stringContaining(answer) });
 });

@@ -18,7 +18,7 @@ export interface Leftovers {
 }
 
 const RUN_KEY = /^runs\/\d+\/\d+\/key$/;
-const APPROVAL_CODE = /\/(\d+-[0-9a-f]{20})$/;
+const APPROVAL_CODE = /\/(?:end-)?(\d+-[0-9a-f]{20})$/;
 /** The name that Vault gives an entity which a login made. */
 const GENERATED_NAME = /^entity_[0-9a-f-]+(?:\.\w+)?$/;
 const AT_ONCE = 16;

@@ -6,6 +6,7 @@ import {
   duration,
   either,
   flag,
+  list,
   mapping,
   oneOrMore,
   refine,
@@ -135,15 +136,27 @@ const gitlab = v.pipe(
   mapping({
     executor: v.picklist(["shell", "docker", "podman"]),
     user: described("The user that runs the job's scripts.", scalar),
+    users: described(
+      "In place of user: one for each job that runs at once, and for nothing else.",
+      list(scalar),
+    ),
+    runner_config: described(
+      "The runner's config.toml. The default is /etc/gitlab-runner/config.toml.",
+      absolutePath,
+    ),
+    ca_cert: described("GitLab's CA. The default is the runner's tls-ca-file.", text),
+    pull_policy: described("The default is always.", v.picklist(["always", "if-not-present", "never"])),
     url: described("GitLab's own URL, for the facts that only its API has.", url),
     image: described("The image for a job that names none.", text),
     helper_image: described("The image with git and gitlab-runner, for sources, caches and artifacts.", text),
     builds_dir: v.optional(absolutePath),
     cache_dir: v.optional(absolutePath),
   }),
-  refine(({ executor, user }) =>
-    executor === "shell" && !user ? "needs user: with executor shell" : undefined,
-  ),
+  refine(({ executor, user, users }) => {
+    if (users && (user || new Set(users).size < users.length))
+      return "has users:, which must all differ, and takes no user: beside them";
+    return executor === "shell" && !user && !users ? "needs user: or users: with executor shell" : undefined;
+  }),
 );
 
 const appKey = v.pipe(

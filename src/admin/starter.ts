@@ -1,0 +1,66 @@
+import { chownSync, existsSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { DEFAULT_POLICY } from "../policy/load";
+import type { User } from "../users";
+import { edit, type Change } from "./change";
+import { under, writeAtomically } from "./files";
+
+/** What a first policy is made from. */
+export interface Starter {
+  /** Who writes the audit log, unless that is root. */
+  owner?: User;
+  gitlab?: { user: string; url?: string };
+}
+
+function gitlabSection({ user, url }: NonNullable<Starter["gitlab"]>): string {
+  return `
+gitlab:
+  executor: shell
+  user: ${JSON.stringify(user)}
+  # Without its URL, a merge request cannot be told from a push or from a fork's.
+  ${url ? `url: ${JSON.stringify(url)}` : "# url: https://gitlab.example.com"}
+`;
+}
+
+function starterPolicy(auditFile: string, { gitlab }: Starter): string {
+  return `version: 1
+
+# In audit mode every job runs, and the audit log shows what the rules would have done.
+# Get rules from that log with \`jobguard suggest\`, test them with \`jobguard check\`, then set this to enforce.
+mode: audit
+
+pool: default
+
+# \`jobguard vault setup\` lets each named rule read its own secrets, and nothing else.
+vault:
+  grants: rules
+
+audit:
+  file: ${auditFile}
+${gitlab ? gitlabSection(gitlab) : ""}
+# allow:
+#   - name: build
+#     repository: acme/app
+#     ${gitlab ? "ref_protected: true" : "workflow: build.yml"}
+`;
+}
+
+export function starterChanges(root: string | undefined, policy: string, starter: Starter): Change[] {
+  const path = under(root, policy);
+  if (existsSync(path)) return [];
+  const auditFile =
+    policy === DEFAULT_POLICY ? "/var/log/jobguard/audit.jsonl" : join(dirname(policy), "audit.jsonl");
+  const [log, { owner }] = [under(root, auditFile), starter];
+  const createLog = (): void => {
+    writeAtomically(log, "", 0o640);
+    if (owner && process.getuid?.() === 0) chownSync(log, owner.uid, owner.gid);
+  };
+  return [
+    ...(existsSync(log) ? [] : [{ description: `create the audit log ${log}`, apply: createLog }]),
+    ...edit(
+      path,
+      Buffer.from(starterPolicy(auditFile, starter)),
+      "write a starter policy, in audit mode, to",
+    ),
+  ];
+}
