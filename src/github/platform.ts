@@ -83,6 +83,12 @@ export class GitHub implements Platform {
     return () => variables?.append(text);
   }
 
+  /** In audit mode a refused job runs, and must not inherit more than an admitted one. */
+  refused(): void {
+    if (this.hidden.length > 0)
+      this.open("GITHUB_ENV").append(formatVariables(this.hidden.map((name) => [name, ""])));
+  }
+
   discard(): void {
     for (const file of this.opened) file.restore();
     this.folder.remove();

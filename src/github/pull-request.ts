@@ -1,5 +1,5 @@
 import { noPullRequest, type Fact, type Job, type Origin } from "../job";
-import { dig, digText, isFields } from "../json";
+import { dig, digList, digText, isFields } from "../json";
 
 const UNSAID = "the event's payload does not say";
 
@@ -35,8 +35,12 @@ function factsOf(event: string, origin: Origin, payload: unknown): Partial<Job> 
     return { ...noPullRequest(), label: addedLabel(payload), labels: labelsOf(issue) };
   if (event === "merge_group") return { label: null, base_ref: digText(payload, "merge_group", "base_ref") };
   const cause = digText(payload, "workflow_run", "event") ?? "";
+  const suite = dig(payload, "check_suite") ?? dig(payload, "check_run");
   const mayBeForOne =
-    origin === "fork" || origin === "unknown" || /^(?:pull_request|merge_group)/.test(cause);
+    digList(suite, "pull_requests").length > 0 ||
+    origin === "fork" ||
+    origin === "unknown" ||
+    /^(?:pull_request|merge_group)/.test(cause);
   return mayBeForOne ? { label: null } : noPullRequest();
 }
 

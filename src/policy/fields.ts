@@ -111,7 +111,7 @@ const TABLE = {
   team: {
     fold: anyCase,
     mistake: (glob) =>
-      /^\w[\w-]*\/\w[\w.-]*$/.test(glob)
+      /^(?:\w[\w-]*\/\w[\w.-]*|\*\*)$/.test(glob)
         ? undefined
         : "is not organisation/team, as in the team's URL, with no @ and no *",
   },

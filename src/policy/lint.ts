@@ -33,9 +33,10 @@ const givesSecrets = (rule: Rule): boolean => Boolean(rule.secrets ?? (rule.expo
 function risksOf(rule: Rule): (string | false | undefined)[] {
   const outsiders = ["fork", "unknown"].filter((origin) => takes(rule, "origin", origin));
   const gated = rule.environment ?? (rule.require?.approval || !takes(rule, "ref_protected", "false"));
-  const isVouchedFor = Boolean(
-    rule.author ?? rule.author_association ?? rule.label ?? rule.require?.approval,
-  );
+  const isVouchedFor =
+    rule.require?.approval === true ||
+    rule.label !== undefined ||
+    (["author", "author_association"] as const).some((field) => !takes(rule, field, "NONE"));
   const onlyPublic =
     Object.values(rule.secrets ?? {}).every(({ path }) => path.includes("/public/")) &&
     !rule.export_token &&

@@ -10,7 +10,7 @@ export function teamsIn(wanted: string[]): { included: string[]; excluded: strin
     wanted
       .filter((each) => each.startsWith("!") === negated)
       .flatMap((each) => expandBraces(each.replace(/^!/, "").toLowerCase()));
-  return { included: names(false), excluded: names(true) };
+  return { included: names(false).filter((name) => name !== "**"), excluded: names(true) };
 }
 
 function byTeam(wanted: string[], person: Person | undefined): Outcome {
@@ -19,8 +19,9 @@ function byTeam(wanted: string[], person: Person | undefined): Outcome {
     person?.teams?.[team] ?? (person?.inNoOtherTeam && false);
   const barred = excluded.find(isIn);
   if (barred) return { seen: barred, result: "mismatch" };
-  if (included.every((team) => isIn(team) === false)) return { seen: null, result: "mismatch" };
-  const seen = included.find(isIn);
+  const isForAll = wanted.includes("**");
+  if (!isForAll && included.every((team) => isIn(team) === false)) return { seen: null, result: "mismatch" };
+  const seen = isForAll ? "none of those" : included.find(isIn);
   return seen && excluded.every((team) => isIn(team) === false)
     ? { seen, result: "match" }
     : { seen: undefined, result: "unknown" };

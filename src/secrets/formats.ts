@@ -1,8 +1,10 @@
+import { isFields, parseJson } from "../json";
+
 // The fields and lines that are public in well-known formats. Masked, they would hide `kind: ConfigMap` or a
 // project's name all over a log, and make the runner drop each job output that holds one.
 
 interface Format {
-  /** Text of this format matches all of these. */
+  /** Text of this format matches all of these. Of JSON they see only the top level, without white space. */
   signs: RegExp[];
   keys?: RegExp;
   /** Lines that hold no value, such as `clusters:` or `</server>`. */
@@ -14,24 +16,28 @@ const OPENING = /^(?:- )?"?[\w.:/@-]+"?: ?(?:[[{][\]}]?,?)?$/;
 const FORMATS: Record<string, Format> = {
   "Google's credentials": {
     signs: [
-      /"type": ?"(?:(?:impersonated_)?service_account|authorized_user|external_account)"|"(?:installed|web)": ?\{/,
+      /^\{.*"type":"(?:(?:impersonated_)?service_account|authorized_user|external_account)"|^\{"(?:installed|web)":\{\}\}$/,
     ],
     keys: /^(?:type|(?:quota_)?project_id|client_email|client_id|(?:auth|token)_ur[il]|\w+_x509_cert_url|universe_domain|audience|subject_token_type|redirect_uris)$/,
     lines: OPENING,
   },
   kubeconfig: {
-    signs: [/\bkind"?: ?"?Config\b/, /\b(?:clusters|users)"?:/],
+    signs: [/^kind: "?Config\b|^\{.*"kind":"Config"/m, /^(?:clusters|users):|"(?:clusters|users)":/m],
     keys: /^(?:apiVersion|kind|name|cluster|user|namespace|current-context|server|tls-server-name|insecure-skip-tls-verify|(?:certificate-authority|client-certificate)(?:-data)?|command|interactiveMode|provideClusterInfo|installHint)$/,
     lines: OPENING,
   },
   "a Kubernetes Secret": {
-    signs: [/\bkind"?: ?"?Secret\b/, /\bapiVersion"?:/],
+    signs: [/^kind: "?Secret\b|^\{.*"kind":"Secret"/m, /\bapiVersion"?:/],
     keys: /^(?:apiVersion|kind)$/,
     lines: /^"?(?:metadata|data|stringData)"?: ?\{?$|^"?type"?: "?(?:Opaque|kubernetes\.io\/[\w-]+)"?,?$/,
   },
-  "Docker's config.json": { signs: [/"auths": ?\{/], keys: /^(?:credsStore|serveraddress)$/, lines: OPENING },
+  "Docker's config.json": {
+    signs: [/^\{.*"auths":\{/],
+    keys: /^(?:credsStore|serveraddress)$/,
+    lines: OPENING,
+  },
   "Azure's service principal": {
-    signs: [/"activeDirectoryEndpointUrl":/],
+    signs: [/^\{.*"activeDirectoryEndpointUrl":/],
     keys: /^(?:\w+EndpointUrl|activeDirectoryGraphResourceId)$/,
   },
   "AWS's credentials": {
@@ -57,9 +63,18 @@ export interface Publicity {
   isLine(line: string): boolean;
 }
 
+/** A kubeconfig somewhere inside a larger document must not make `user` public in all of it. */
+function outlineOf(text: string): string {
+  const json = /^\ufeff?\s*\{/.test(text) ? parseJson(text.replace(/^\ufeff/, "")) : undefined;
+  if (!isFields(json)) return text;
+  const top = Object.entries(json).map(([key, value]) => [key, typeof value === "object" ? {} : value]);
+  return JSON.stringify(Object.fromEntries(top));
+}
+
 /** `stated` are the keys that the policy calls public. */
 export function publicityOf(text: string, stated: string[]): Publicity {
-  const formats = Object.values(FORMATS).filter(({ signs }) => signs.every((sign) => sign.test(text)));
+  const outline = outlineOf(text);
+  const formats = Object.values(FORMATS).filter(({ signs }) => signs.every((sign) => sign.test(outline)));
   return {
     isKey: (key) => stated.includes(key) || formats.some(({ keys }) => keys?.test(key)),
     isLine: (line) => formats.some(({ lines }) => lines?.test(line)),

@@ -16,16 +16,20 @@ const LIKELY_WORD =
 const ABOUT_WORD =
   /^(?:ur[il]|endpoint|host|hostname|server|address|region|file|path|dir|type|enabled|method|mode|provider|ttl|length|expiry|expiration|email|image)$/;
 
+/** `DB_PASSWORD` and `SECRET_KEY` are sure. `TOKEN_ISSUER` and `PASSWORD_PROD` only speak of a secret, and may be one. */
 export function kindOfKey(key: string): "secret" | "likely" | "harmless" | "plain" {
   const words = wordsOf(key.slice(-100));
-  if (ABOUT_WORD.test(words.at(-1) ?? "")) return "harmless";
-  if (/^(?:id|name|user|username)$/.test(words.at(-1) ?? "")) return "plain";
-  return words.some((word) => SURE_WORD.test(word))
-    ? "secret"
-    : words.some((word) => LIKELY_WORD.test(word))
-      ? "likely"
-      : "plain";
+  const last = words.at(-1) ?? "";
+  if (ABOUT_WORD.test(last)) return "harmless";
+  if (/^(?:id|name|user|username)$/.test(last)) return "plain";
+  const speaksOfOne = words.some((word) => SURE_WORD.test(word));
+  if ((SURE_WORD.test(last) && last !== "secrets") || (speaksOfOne && last === "key")) return "secret";
+  return speaksOfOne || words.some((word) => LIKELY_WORD.test(word)) ? "likely" : "plain";
 }
+
+/** A host's name or a path on a disk. */
+export const isPlace = (text: string): boolean =>
+  /^[\w-]+(?:\.[\w-]+)*\.[a-z]{2,6}$|^[.~]?(?:\/[a-z._-][a-z\d._-]{0,14})+\/?$/.test(text);
 
 /** It has a vowel for every five letters, and no five consonants in a row. */
 const isPronounceable = (word: string): boolean =>
@@ -47,7 +51,8 @@ export function looksRandom(text: string): boolean {
   const words = /^[\da-f-]+$/i.test(sample)
     ? []
     : pieces.filter((piece) => /^\D{4}/.test(piece) && piece.length <= 14 && isPronounceable(piece));
-  return !isName && words.join("").length < 0.6 * size;
+  const hasScatteredDigits = /\d[a-z]+\d+[a-z]+\d/i.test(sample);
+  return !isName && !isPlace(sample) && (hasScatteredDigits || words.join("").length < 0.6 * size);
 }
 
 /** One plain word, such as `admin`, `production` or `Config`, which logs are full of. */

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { isFields, parseJson } from "../json";
 import { publicityOf } from "./formats";
-import { isLiteral, kindOfKey, looksRandom } from "./judge";
+import { isCommonWord, isLiteral, isPlace, kindOfKey, looksRandom } from "./judge";
 import { assignmentIn, fieldsIn, named, userInfoIn, type Field } from "./scan";
 
 // Most secrets are a file with a password inside, and a job takes that out and prints it alone.
@@ -55,7 +55,8 @@ function isCredential({ key, value }: Field): boolean {
   if (isLiteral(value) || /^\$\{[\w.]+\}$/.test(value) || !hasSubstance(value)) return false;
   const kind = kindOfKey(key);
   if (kind === "secret") return value.length >= 4;
-  if (kind === "likely") return value.length >= 8;
+  if (kind === "likely")
+    return value.length >= 7 && !isCommonWord(value) && !isPlace(value) && !/^\d{1,9}$/.test(value);
   // A URL is taken apart instead.
   return kind === "plain" && !value.includes("://") && looksRandom(value);
 }
@@ -77,13 +78,18 @@ function* randomWords(text: string): Generator<Field> {
   for (const line of lines) {
     if (assignmentIn(line)?.value && !line.includes("://")) continue;
     const words = line.split(line.includes("://") ? /[\s:/?#@&=]+/ : /[\s:;,|]+/);
-    if (words.length === 1 && (lines.length > FEW_LINES || line.length >= 60)) continue;
+    if (/^[\w+/=-]+$/.test(line) && (lines.length > FEW_LINES || line.length >= 60)) continue;
     // In .pgpass the password is whatever follows the fourth colon.
     const password = /^[^:\s]+:(?:\d+|\*):[^:\s]+:[^:\s]+:(.+)$/.exec(line)?.[1];
     if (password) yield { key: "password", value: password.replace(/\\([:\\])/g, "$1") };
-    for (const word of words)
-      if (!/[<>="']|^[\w-]+(?:\.[\w-]+)*\.[a-z]{2,6}$/.test(word.replace(/=+$/, "")))
-        yield { key: "", value: word };
+    // A password's own punctuation may be what the line was split at.
+    const whole = line.includes("://")
+      ? []
+      : [...line.split(/\s+/), /^[\w.@-]+:(\S+)$/.exec(line)?.[1] ?? ""];
+    for (const word of new Set([...words, ...whole])) {
+      const value = /(["'])(.+)\1/.exec(word.slice(0, 500))?.[2] ?? word;
+      if (!/^<|^[\w.-]+=[^=]/.test(value)) yield { key: "", value };
+    }
   }
 }
 
@@ -91,6 +97,13 @@ const withoutPem = (text: string): string =>
   text.includes("-----BEGIN ")
     ? text.replace(/-----BEGIN [A-Z\d ]+-----[^-]*(?:-----END [A-Z\d ]+-----)?/g, "\n")
     : text;
+
+/** A client's certificate is sometimes stored with its key. */
+const holdsKey = (value: string): boolean =>
+  value.includes("PRIVATE KEY") || decoded(value)?.includes("PRIVATE KEY") === true;
+
+const inQuery = (url: string): Field[] =>
+  fieldsIn(url.slice(url.indexOf("?") + 1 || url.length)).filter(({ key }) => kindOfKey(key) !== "plain");
 
 class Search {
   readonly parts = new Map<string, Part>();
@@ -121,23 +134,31 @@ class Search {
     if (inner) this.addDecoded(inner, depth + 1);
 
     for (const leaf of leavesOf(json, isKey, this.stated)) {
-      const { key, value, isPublic } = leaf;
+      const { key, value } = leaf;
+      const isPublic = leaf.isPublic && !holdsKey(value);
       if (isPublic) publicValues.add(value);
       if (!isPublic && (value.length >= SHORT || isCredential(leaf))) this.add(value, key, depth + 1, true);
     }
     // A public URL can still hold a password.
     const urls = json === undefined ? [text] : publicValues;
-    for (const field of [...urls].flatMap(userInfoIn))
+    for (const field of [...urls].flatMap((url) => [
+      ...userInfoIn(url),
+      ...(json === undefined ? [] : inQuery(url)),
+    ]))
       if (field.key === "password" ? field.value.length >= SHORT : isCredential(field))
         this.add(field.value, field.key, depth + 1, field.key === "password");
     if (json !== undefined) return publicValues;
 
     const plain = withoutPem(text);
     const fields = fieldsIn(text.trimStart().startsWith("-----BEGIN ") ? plain : text);
-    for (const { key, value } of fields) if (isKey(key)) publicValues.add(value);
+    for (const { key, value } of fields) if (isKey(key) && !holdsKey(value)) publicValues.add(value);
     for (const field of [...fields, ...randomWords(plain)]) {
       const { key, value } = field;
-      if (isKey(key) || value === text.trim() || (publicValues.has(value) && kindOfKey(key) !== "secret"))
+      if (
+        (isKey(key) && !holdsKey(value)) ||
+        value === text.trim() ||
+        (publicValues.has(value) && kindOfKey(key) !== "secret")
+      )
         continue;
       if (isCredential(field)) this.add(value, key || undefined, depth + 1, false);
       else if (!this.searched.has(value) && this.searched.add(value)) this.lookInto(value, depth + 1);
@@ -162,11 +183,11 @@ class Search {
       if (
         isLine(line) ||
         isLiteral(line.replace(/^- /, "")) ||
-        (isJson && (/^-?[\d.]{1,5},?$/.test(line) || publicValues.has(bare(line))))
+        (isJson && (/^-?[\d.]{1,3},?$/.test(line) || publicValues.has(bare(line))))
       )
         return false;
       const field = assignmentIn(line);
-      if (!field) return true;
+      if (!field || holdsKey(field.value.replace(/[",]/g, ""))) return true;
       const value = bare(field.value);
       // With the password hidden, `PASSWORD=***` tells nothing, and costs no mask.
       if (kindOfKey(field.key) !== "plain" && this.parts.has(value)) return false;

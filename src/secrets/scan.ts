@@ -1,4 +1,5 @@
 import { parseJson } from "../json";
+import { isCommonWord } from "./judge";
 
 // Finds the keys and values in text of any usual format. It does not parse: a secret is often a little malformed, and
 // a parser's time need not be linear. Each pattern here reads the text once, and a value found twice does no harm.
@@ -24,11 +25,14 @@ const ASSIGNMENT =
   /^(?:- +)?(?:(?:export|set|declare -x) +|\$env:)?["']?([\w.@/:-]{1,200}?(?: [a-z]{1,20}){0,3})["']?[ \t]{0,40}(?:=|:(?=\s|$))[ \t]*(.*)$/is;
 /** A part of a connection string, whose value can hold anything but a semicolon. */
 const SETTING = /(?:^|;) ?([\w ]{1,50})=([^;\r\n]*)/gm;
+/** The same where commas part the settings, as for Redis, and where spaces do, as for PostgreSQL. */
+const BY_COMMA = /,([\w.]{0,40}(?:password|pwd))=([^,\r\n]*)/gi;
+const BY_SPACE = /(?<!\S)([\w.-]{0,60}(?:password|pwd|secret|token))[=:]([^\s"']\S*)/gi;
 const ELEMENT =
   /<([\w:.-]{1,100})(?:\s[^<>]*)?>(?:\s*<!\[CDATA\[([^<]*(?:<(?!!\[CDATA)[^<]*)*?)\]\]>\s*|([^<]+))(?=<\/)/g;
 /** `password VALUE`, as in .netrc, redis.conf, a header or a flag. */
 const SPACED = new RegExp(
-  String.raw`(?<![^\s"'])(-{0,2}(?:[\w-]{0,30}(?:password|passwd|token|secret)|requirepass|masterauth|bearer|basic))\s{1,40}(?![=:])(${DOUBLE}|[^\s"]+)`,
+  String.raw`(?<![^\s"'])(-{0,2}(?:[\w-]{0,30}(?:password|passwd|token|secret)|requirepass|masterauth|bearer|basic))\s{1,40}(?![=:])(${DOUBLE}|\S+)`,
   "gi",
 );
 
@@ -102,12 +106,13 @@ function* byLine(text: string): Generator<Field> {
     const found = assignmentIn(line.trim());
     if (!found) continue;
     if (!/^[|>][+-]?$/.test(found.value)) {
-      // YAML also allows a plain value on the line after its key.
-      const next =
-        found.value === "" && indentOf(lines[index + 1] ?? "") > indentOf(line)
-          ? (lines[index + 1] ?? "").trim()
-          : "";
-      yield* onLine(next && !assignmentIn(next) ? { key: found.key, value: next.replace(/^- /, "") } : found);
+      // YAML also allows a plain value, or a list of them, on the lines after its key.
+      const isBelow = (next = ""): boolean =>
+        (indentOf(next) > indentOf(line) || /^\s*- /.test(next)) && !assignmentIn(next.trim());
+      if (found.value) yield* onLine({ ...found, value: found.value.replace(/^[&!]\S+ +(?=\S)/, "") });
+      else
+        while (isBelow(lines[index + 1]))
+          yield* onLine({ key: found.key, value: (lines[++index] ?? "").trim().replace(/^- /, "") });
       continue;
     }
     const block: string[] = [];
@@ -140,11 +145,17 @@ export function fieldsIn(text: string): Field[] {
         [data ?? plain.trim(), unescapeXml(plain.trim())].map((value) => ({ key, value })),
       )
     : [];
+  const isNetrc = /(?:^|\s)login\s/.test(text);
   const scans = [
     byLine(text),
     matching(text, PAIR),
     text.includes(";") ? matching(text, SETTING) : [],
-    matching(text, SPACED),
+    matching(text, BY_COMMA),
+    matching(text, BY_SPACE),
+    // In a comment, what follows "password" is the next word of a sentence.
+    [...matching(text.replace(/^[ \t]{0,40}(?:#|;|\/\/ ).*/gm, ""), SPACED)].filter(
+      ({ value }) => isNetrc || !isCommonWord(value),
+    ),
     elements,
   ];
   return scans.flatMap((fields) => named([...fields])).filter(({ value }) => value);
@@ -156,6 +167,13 @@ export function userInfoIn(text: string): Field[] {
   const passwords = [/:\/\/[^\s:/]*:([^\s/]{1,1000})@/g, /:\/\/[^\s:/]*:([^\s@]{1,1000})@/g].flatMap(
     (form) => [...text.matchAll(form)],
   );
+  // MySQL's `user:password@tcp(host)` and Oracle's `user/password@host` have no scheme.
+  if (text.includes("@"))
+    passwords.push(
+      ...text.matchAll(
+        /(?:(?<![^\s="'])(?!jdbc:)[\w.-]{1,64}:(?!\/\/)|:thin:\w{1,64}\/)(\S{1,200})@(?:tcp\(|unix\(|\/|[\w.-]{1,255}:\d)/g,
+      ),
+    );
   const users = [...text.matchAll(/:\/\/([^\s:/@]{1,1000})(:[^\s/@]{0,1000})?@/g)];
   return [
     ...passwords.map(([, value = ""]) => ({ key: "password", value })),

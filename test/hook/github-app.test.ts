@@ -33,6 +33,8 @@ describe("team and permission", () => {
     [{ team: "acme/{night,release}" }, rerun("octocat", "owl"), true],
     [{ team: "acme/release" }, rerun("octocat", "stranger"), false],
     [{ team: "acme/release" }, rerun("stranger", "octocat"), false],
+    [{ team: ["**", "!acme/release"] }, { actor: "stranger" }, true],
+    [{ team: ["**", "!acme/release"] }, { actor: "owl" }, false],
     [{ permission: "write" }, { actor: "owl" }, true],
     [{ permission: "maintain" }, { actor: "owl" }, false],
     [{ permission: "maintain" }, { actor: "octocat" }, true],
@@ -199,6 +201,11 @@ describe("the App's key", () => {
       APP_KEY: "",
       GH_TOKEN: expect.stringMatching(/^ghs_/),
     });
+  });
+
+  test("in a variable is not inherited by a job that audit mode lets run", async () => {
+    const host = hostWith({ ...settings({ env: "APP_KEY" }), mode: "audit" });
+    expectAdmitted(await host.run({ env: { APP_KEY: github.pem } }), { APP_KEY: "" });
   });
 
   test("in a file is consumed with the runner key, and a wrong one is not quoted", async () => {

@@ -52,6 +52,11 @@ test.each([
     [undefined, undefined, null, "refs/heads/main"],
   ],
   ["workflow_run", run("pull_request"), [undefined, undefined, null, undefined]],
+  [
+    "check_suite",
+    { check_suite: { head_branch: "a", pull_requests: [{}] } },
+    [undefined, undefined, null, undefined],
+  ],
   ["workflow_run", run("push"), [null, null, null, null]],
 ])("%s with %j", (event, payload, expected) => {
   const { author, author_association, label, base_ref } = factsOf(event, payload);

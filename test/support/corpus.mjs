@@ -163,6 +163,28 @@ const FORMATS = {
     ["gcr.io/acme-prod/web", "service_account", "storage.googleapis.com", "-----BEGIN PRIVATE KEY-----"],
   ],
   "several random words": (pw) => `${random("first")} ${pw}\t${random("last")}`,
+  "a list of tokens": (pw) => `tokens:\n  - "x"\n  - "${pw}"\n`,
+  "a TOML array": (pw) => `keys = [\n  "${pw}",\n]\n`,
+  "a YAML anchor": () => ['a: 1\npassword: &pw "hunter22"\n', [], "hunter22"],
+  "MySQL's address": () => ["DATABASE_URL=app:hunter22@tcp(db:3306)/app\nA=b", [], "hunter22"],
+  "Oracle's address": () => ["jdbc:oracle:thin:scott/hunter22@db:1521/orcl", [], "hunter22"],
+  "libpq with punctuation": (pw) => [`host=db password=a1&${pw};x sslmode=require`, [], `a1&${pw};x`],
+  "Redis's connection string": (pw) => [`cache:6380,password=a1&${pw},ssl=True`, [], `a1&${pw}`],
+  "PHP's define": (pw) => `<?php\ndefine('DB_PASSWORD', '${pw}');\n`,
+  "a kubeconfig inside other JSON": (pw) =>
+    json({ db: { user: pw }, web: {}, kube: { kind: "Config", clusters: [] } }),
+  "a token in a public URL": (pw) =>
+    json({ type: "service_account", token_uri: `https://example.com/t?key=${pw}` }),
+  "a key beside a client's certificate": (pw) => {
+    const data = base64(
+      `${pem("CERTIFICATE", 8)}-----BEGIN PRIVATE KEY-----\n${pw}\n-----END PRIVATE KEY-----`,
+    );
+    return [kubeconfig("x", data), [], data];
+  },
+  "comments, and settings that only speak of secrets": (pw) => [
+    `# The token used by CI\nTOKEN_ISSUER=acme\nTOKEN_EXPIRES_IN=3600\nSESSION_DRIVER=database\nAUTH_DOMAIN=example.com\nCACHE=/usr/local/bin\nTOKEN=${pw}\n`,
+    ["unused gcr.io/acme/web 3600 database example.com /usr/local/bin"],
+  ],
   "an id and its secret": (pw) => `ci-bot:${pw}`,
 };
 
