@@ -5,7 +5,7 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onPath, root, run } from "./tools.mjs";
 
-const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry"];
+const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry", "chromium"];
 // A busybox that needs no libraries makes an image by itself. The other two give containers names for each other.
 const LIBRARIES = ["busybox-static", "netavark", "aardvark-dns", "iptables"];
 const PACKAGES =

@@ -1,7 +1,8 @@
+import { isUtf8 } from "node:buffer";
 import { closeSync, constants, existsSync, fstatSync, openSync, readFileSync, writeSync } from "node:fs";
 import { causeOf, Fault, type FaultCode } from "./fault";
 import { enforce, LIMITS, type Limit } from "./limits";
-import { decodeText } from "./text";
+import { decodeText, encodingOf } from "./text";
 
 export type Env = Record<string, string | undefined>;
 
@@ -72,4 +73,19 @@ export function writeAll(fd: number, data: string | Uint8Array): void {
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
     }
   }
+}
+
+/** A file that people edit. A line that is not UTF-8 is taken for Windows-1252, in which an old editor saves `é` or `’`. */
+export function readEdited(path: string, what: string, limit: Limit): string {
+  const bytes = readBytes(path, what, "policy", limit);
+  const lineByLine = (line: string): string => {
+    const own = Buffer.from(line, "latin1");
+    return isUtf8(own) ? own.toString() : new TextDecoder("windows-1252").decode(own);
+  };
+  const text =
+    decodeText(bytes) ??
+    (encodingOf(bytes) === "utf-8" ? bytes.toString("latin1").replace(/[^\r\n]+/g, lineByLine) : undefined);
+  if (text === undefined)
+    throw new Fault("policy", `${what} ${path} is not whole UTF-16`, "Save it as UTF-8.");
+  return text;
 }

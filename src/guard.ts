@@ -3,7 +3,7 @@ import type { Deadline } from "./deadline";
 import { asFault, Fault } from "./fault";
 import type { Env } from "./files";
 import { prepare } from "./pipeline/prepare";
-import { finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
+import { COLLECTOR_WAIT, finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
 import { Run } from "./pipeline/run";
 import type { Delivery, Platform } from "./platform";
 import {
@@ -74,12 +74,12 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   await run.platform.beforeDelivery?.();
   await setImmediate(); // A signal that came while the thread was busy is handled now.
   run.deadline.check();
-  run.deadline.pause(HAND_OVER_TIME);
+  run.deadline.pause(HAND_OVER_TIME + COLLECTOR_WAIT);
   // On a single-use runner it is root that revokes the tokens, so the job's folder needs no copy.
   const { secrets, ...kept } = delivery;
   if (kept.keptToken ?? kept.githubTokens) run.handover?.keep(JSON.stringify(kept));
   const handOver = run.platform.stage(run.handover ? { secrets } : delivery);
-  audit(delivery);
+  await run.deadline.race(audit(delivery));
   handOver();
   run.delivered = delivery;
   await reportAdmission(run);

@@ -80,7 +80,7 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
 
   test("from npm pack, it guards a job when the README is followed, and its key rotates as the manual says", async () => {
     const [clone, prefix, vault, host] = [await repository(), scratch(), await startVault(), new Host()];
-    const [, install, guard] = blocks("README.md", "sh");
+    const guard = blocks("README.md", "sh").find((text) => text.includes("jobguard init"));
     const env = {
       ...withoutNpmRun,
       npm_config_prefix: prefix,
@@ -89,19 +89,20 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
       VAULT_ADDR: vault.address,
       VAULT_TOKEN: "root",
     };
-    await shell(install.replace("sudo ", ""), { cwd: clone, env });
+    await shell("npm ci && npm pack", { cwd: clone, env });
     symlinkSync(bao(), join(prefix, "bin/vault"));
     // The system's folders and the runner's user are this test's own.
     const here = (script) =>
       script
-        .replace("jobguard install", `$& --prefix ${host.folder}/opt`)
+        .replace("jobguard init", `$& --prefix ${host.folder}/opt`)
+        .replace(/^systemctl .*/m, "")
         .replaceAll("/srv/runner", host.runner)
         .replaceAll("/etc/jobguard", host.folder)
         .replace("--user runner", "");
     await shell(here(guard), { cwd: clone, env });
-    const job = (ref) => host.run({ env: host.dotEnv(), workflow: "publish.yml", ref });
+    const job = (ref, repository?) => host.run({ env: host.dotEnv(), ref, repository });
     expectAdmitted(await job("refs/heads/main"), { NPM_TOKEN: "npm_example_token" });
-    expectStopped(await job("refs/heads/dev"), "no rule allows it");
+    expectStopped(await job("refs/heads/main", "acme/other"), "no rule allows it");
 
     const rotation = blocks("docs/vault.md", "sh").find((text) => text.includes("--retire-key"));
     for (const line of here(rotation).trim().split("\n")) {

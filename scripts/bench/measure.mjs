@@ -142,7 +142,7 @@ async function largeLog(prefix) {
       `${lines[n % 3].replaceAll("acme/app", `acme/r${n % 500}`).replaceAll("heads/dev", `pull/${block}${n}/merge`)}\n`;
     appendFileSync(host.auditFile, Array.from({ length: 10_000 }, line).join(""));
   }
-  for (const words of [["check", host.policyFile, "--against"], ["suggest"]]) {
+  for (const words of [["check", host.policyFile, "--against"], ["suggest"], ["log"]]) {
     const start = performance.now();
     const memory = await peak({
       words: [node, join(prefix, "hook/dist/jobguard.js"), ...words, host.auditFile],

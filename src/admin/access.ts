@@ -35,3 +35,7 @@ export function writableThrough(user: User, path: string, top: string): string |
     return stat.uid === user.uid || (allows(stat, user, WRITE) && (index === 0 || !(stat.mode & STICKY)));
   });
 }
+
+/** The folders above the path that the user cannot pass through. */
+export const closedFolders = (user: User, path: string, top: string): string[] =>
+  chain(dirname(path), top).filter((each) => existsSync(each) && !allows(statSync(each), user, SEARCH));

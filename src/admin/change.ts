@@ -4,6 +4,8 @@ import { readIfThere, writeAtomically } from "./files";
 export interface Change {
   description: string;
   apply(): void;
+  /** The runner reads its variables and its unit only when it starts. */
+  needsRestart?: boolean;
 }
 
 export function edit(path: string, content: Buffer, what: string): Change[] {
@@ -11,3 +13,6 @@ export function edit(path: string, content: Buffer, what: string): Change[] {
     ? []
     : [{ description: `${what} ${path}`, apply: () => writeAtomically(path, content) }];
 }
+
+export const atNextStart = (changes: Change[]): Change[] =>
+  changes.map((change) => ({ ...change, needsRestart: true }));

@@ -22,7 +22,7 @@ export function hookPath(folder: string, event: HookEvent): string {
 export const hookFolderOf = (path: string): string =>
   basename(dirname(path)) === "dist" ? dirname(dirname(path)) : dirname(path);
 
-const buildOf = (folder: string): string =>
+export const buildOf = (folder: string): string =>
   readIfThere(join(folder, "dist/current"))?.toString().trim() ?? "";
 const bundleFiles = (folder: string): string[] =>
   filesUnder(join(folder, "dist", buildOf(folder))).filter((name) => /\.(?:js|txt)$/.test(name));

@@ -1,10 +1,12 @@
 import * as fs from "node:fs";
+import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { Fault } from "../fault";
 import { hookVariable, nextHookVariable } from "../github/next-hook";
 import { dig, digText, isFields, parseJson } from "../json";
 import { DEFAULT_POLICY } from "../policy/load";
-import { edit, type Change } from "./change";
+import { auditChanges, rotationRemovals } from "./audit-file";
+import { atNextStart, edit, type Change } from "./change";
 import { isInside, readIfThere, under } from "./files";
 import {
   copyHook,
@@ -17,6 +19,7 @@ import {
   outdatedFiles,
   precompile,
 } from "./hook-copy";
+import { runnerCompilations } from "./runner-node";
 import { RunnerEnv } from "./runner-env";
 import { starterChanges, type Starter } from "./starter";
 
@@ -74,6 +77,10 @@ class Registry {
     );
   }
 }
+
+/** A trial in a temporary folder, or by someone who is not root, leaves the system's logrotate alone. */
+const isSystems = ({ root, prefix }: Host): boolean =>
+  Boolean(root) || (!isInside(tmpdir(), prefix) && process.getuid?.() === 0);
 
 const isOurs = (host: Host, path: string): boolean =>
   EVENTS.some((event) => path === hookPath(join(host.prefix, "hook"), event)) ||
@@ -137,7 +144,12 @@ export function planInstall(host: Host, source: string, policies: Policies, star
       description: `compile the hook ahead for Node ${process.versions.node}`,
       apply: () => precompile(target),
     });
-  changes.push(...starterChanges(host.root, policy, starter));
+  if (host.runnerDir && envFile && !host.root)
+    changes.push(...runnerCompilations(dirname(envFile), target, starter.owner, changes.length > 0));
+  changes.push(
+    ...auditChanges(host.root, policy, starter.owner, isSystems(host)),
+    ...starterChanges(host.root, policy, starter),
+  );
 
   const registry = new Registry(host);
   const setsPolicy = policy !== (env.get("JOBGUARD_POLICY") ?? DEFAULT_POLICY);
@@ -162,13 +174,15 @@ export function planInstall(host: Host, source: string, policies: Policies, star
     env.set(nextHookVariable(event), before);
     kept.push(before);
   }
-  if (policy !== DEFAULT_POLICY || setsPolicy) env.set("JOBGUARD_POLICY", policy);
+  if (policy !== DEFAULT_POLICY || setsPolicy || named) env.set("JOBGUARD_POLICY", policy);
   return [
     ...changes,
-    ...edit(
-      envFile,
-      env.bytes(),
-      `set ${setsPolicy ? `JOBGUARD_POLICY to ${policy} and ` : ""}both hooks${kept.length > 0 ? `, keeping ${kept.join(" and ")} to run after jobguard,` : ""} in`,
+    ...atNextStart(
+      edit(
+        envFile,
+        env.bytes(),
+        `set ${setsPolicy ? `JOBGUARD_POLICY to ${policy} and ` : ""}both hooks${kept.length > 0 ? `, keeping ${kept.join(" and ")} to run after jobguard,` : ""} in`,
+      ),
     ),
   ];
 }
@@ -189,7 +203,7 @@ export function planUninstall(given: Host): Change[] {
     }
     if (dig(registry.users, registry.key, "setPolicy"))
       env.set("JOBGUARD_POLICY", digText(registry.users, registry.key, "policyBefore"));
-    changes.push(...edit(envFile, env.bytes(), "take jobguard out of"));
+    changes.push(...atNextStart(edit(envFile, env.bytes(), "take jobguard out of")));
   }
   if (!Object.hasOwn(registry.users, registry.key)) return changes;
   delete registry.users[registry.key];
@@ -203,5 +217,9 @@ export function planUninstall(given: Host): Change[] {
       if (fs.existsSync(folder) && fs.readdirSync(folder).length === 0) fs.rmdirSync(folder);
     }
   };
-  return [...changes, { description: `remove ${join(prefix, "hook")}`, apply: remove }];
+  return [
+    ...changes,
+    ...(isSystems(host) ? rotationRemovals(host.root) : []),
+    { description: `remove ${join(prefix, "hook")}`, apply: remove },
+  ];
 }

@@ -1,9 +1,11 @@
 import { failedWith } from "../checks/check";
 import { runChecks } from "../checks/index";
 import { describeJob, unknownPlan, type Job } from "../job";
-import { decidingRule, dependsOn, rulesFor, withoutMoot } from "../policy/decide";
+import { decidingRule, dependsOn, rulesFor, secretsFor, withoutMoot } from "../policy/decide";
 import type { Policy, Rule, Rules } from "../policy/policy";
 import type { AuditLine } from "../report/audit-reader";
+import { fill } from "../secrets/path";
+import type { Reference } from "../secrets/reference";
 
 /** `unknown`: the verdict rests on something that the log did not record. */
 export type Result = "allow" | "approve" | "deny" | "unknown";
@@ -14,7 +16,12 @@ export interface Shift {
   after: Result;
   rule?: string;
   job: string;
+  /** The secrets that the job had and would not get, would newly get, or would get from another path. */
+  secrets?: { lost: string[]; gained: string[]; moved: string[] };
+  /** The job ran, and would be stopped or lack a secret. */
+  isLoss: boolean;
   count: number;
+  log: string;
   /** The last line that shows it. */
   line: number;
 }
@@ -56,10 +63,47 @@ function afterChecks({ require: required }: Rule, entry: AuditLine): Result {
       : "allow";
 }
 
+/** A wildcard's names are only known to Vault, so it is taken to give those that the job had. */
+function secretChanges(
+  policy: Policy,
+  rule: Rule | undefined,
+  { job, secrets: had = [], sources }: AuditLine,
+): Shift["secrets"] {
+  const references = rule ? Object.entries(secretsFor(policy, rule, job)) : [];
+  const extras = rule
+    ? [rule.export_token && "VAULT_*", rule.export_aws && "AWS_*", rule.run_key && "JOBGUARD_RUN_KEY"]
+    : [];
+  if (had.length === 0 && references.length === 0 && !extras.some(Boolean)) return undefined;
+  const gives = (pattern: string, name: string): boolean =>
+    pattern.endsWith("*") ? name.startsWith(pattern.slice(0, -1)) : name === pattern;
+  const exported = extras.filter((name) => typeof name === "string");
+  const patterns = [...references.map(([name]) => name), ...exported];
+  const sure = [...references.flatMap(([name, { optional }]) => (optional ? [] : name)), ...exported];
+  const isMoved = ([name, reference]: [string, Reference]): boolean => {
+    const source = sources?.[name];
+    try {
+      return (
+        source !== undefined &&
+        (source.store !== reference.store || source.path !== fill(reference.path, job, policy.pool))
+      );
+    } catch {
+      return true;
+    }
+  };
+  const changes = {
+    lost: had.filter((name) => !patterns.some((pattern) => gives(pattern, name))),
+    gained: sure.filter((pattern) => !had.some((name) => gives(pattern, name))),
+    moved: references.filter(isMoved).map(([name]) => name),
+  };
+  return Object.values(changes).some((names) => names.length > 0) ? changes : undefined;
+}
+
 /** Runs past jobs through a policy, and keeps those whose verdict differs. */
 export class Replay {
   /** Jobs that changed, past the kinds that there is room to list. */
   unlisted = 0;
+  /** Jobs that would lose their admission or a secret. */
+  losses = 0;
   /** Jobs that a fault stopped before any rule was read. */
   skipped = 0;
   private readonly shifts = new Map<string, Shift>();
@@ -67,7 +111,7 @@ export class Replay {
 
   constructor(private readonly policy: Policy) {}
 
-  add(entry: AuditLine, line: number): void {
+  add(entry: AuditLine, log: string, line: number): void {
     const said = recorded(entry);
     if (!said && (entry.mode !== "audit" || !entry.job.repository)) return void this.skipped++;
     const found = this.ruleFor(entry.job);
@@ -75,16 +119,35 @@ export class Replay {
     const after = found === "unknown" ? found : rule?.kind === "allow" ? afterChecks(rule, entry) : "deny";
     // What matters before enforcing is every job that runs today and then would not.
     const before = entry.mode === "audit" && after !== "allow" ? "ran" : (said ?? after);
-    if (after === before) return;
+    const keepsRule = rule?.kind === "allow" && after !== "deny";
+    const secrets =
+      entry.verdict === "allow" && after !== "unknown"
+        ? secretChanges(this.policy, keepsRule ? rule : undefined, entry)
+        : undefined;
+    if (after === before && !secrets) return;
+    const hasRun = entry.verdict === "allow" || entry.mode === "audit";
+    const isLoss =
+      (hasRun && after === "deny" && this.policy.mode !== "audit") || (secrets?.lost.length ?? 0) > 0;
+    if (isLoss) this.losses++;
     const job = describeJob({ ...entry.job, actor: null, triggering_actor: null, author: null });
-    const key = `${before} ${after} ${rule?.name} ${job}`;
-    const shift = this.shifts.get(key) ?? { before, after, rule: rule?.name, job, count: 0, line };
+    const key = `${before} ${after} ${rule?.name} ${job} ${isLoss} ${secrets ? JSON.stringify(secrets) : ""}`;
+    const shift = this.shifts.get(key) ?? {
+      before,
+      after,
+      rule: rule?.name,
+      job,
+      secrets,
+      isLoss,
+      count: 0,
+      log,
+      line,
+    };
     if (shift.count === 0 && this.shifts.size >= MOST_KEPT) this.unlisted++;
-    else this.shifts.set(key, Object.assign(shift, { count: shift.count + 1, line }));
+    else this.shifts.set(key, Object.assign(shift, { count: shift.count + 1, log, line }));
   }
 
   result(): Shift[] {
-    const harmless = ({ after }: Shift): number => Number(after === "allow");
+    const harmless = ({ after, isLoss }: Shift): number => Number(!isLoss) + Number(after === "allow");
     return [...this.shifts.values()].sort((a, b) => harmless(a) - harmless(b) || b.count - a.count);
   }
 

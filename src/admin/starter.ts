@@ -1,9 +1,9 @@
-import { chownSync, existsSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { DEFAULT_POLICY } from "../policy/load";
 import type { User } from "../users";
 import { edit, type Change } from "./change";
-import { under, writeAtomically } from "./files";
+import { under } from "./files";
 
 /** What a first policy is made from. */
 export interface Starter {
@@ -45,22 +45,16 @@ ${gitlab ? gitlabSection(gitlab) : ""}
 `;
 }
 
+export const auditFileFor = (policy: string): string =>
+  policy === DEFAULT_POLICY ? "/var/log/jobguard/audit.jsonl" : join(dirname(policy), "audit.jsonl");
+
 export function starterChanges(root: string | undefined, policy: string, starter: Starter): Change[] {
   const path = under(root, policy);
-  if (existsSync(path)) return [];
-  const auditFile =
-    policy === DEFAULT_POLICY ? "/var/log/jobguard/audit.jsonl" : join(dirname(policy), "audit.jsonl");
-  const [log, { owner }] = [under(root, auditFile), starter];
-  const createLog = (): void => {
-    writeAtomically(log, "", 0o640);
-    if (owner && process.getuid?.() === 0) chownSync(log, owner.uid, owner.gid);
-  };
-  return [
-    ...(existsSync(log) ? [] : [{ description: `create the audit log ${log}`, apply: createLog }]),
-    ...edit(
-      path,
-      Buffer.from(starterPolicy(auditFile, starter)),
-      "write a starter policy, in audit mode, to",
-    ),
-  ];
+  return existsSync(path)
+    ? []
+    : edit(
+        path,
+        Buffer.from(starterPolicy(auditFileFor(policy), starter)),
+        "write a starter policy, in audit mode, to",
+      );
 }

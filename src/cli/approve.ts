@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { endPathOf, expiryOf } from "../checks/approval";
 import { Fault } from "../fault";
-import { dig, digText, isFields, type Fields } from "../json";
+import { dig, digList, digText, isFields, type Fields } from "../json";
 import { layOut, type Detail } from "../report/outcome";
 import { encodePath, expectOk, type Session } from "../stores/vault/client";
 import { kvMountOf } from "../stores/vault/store";
@@ -51,7 +51,8 @@ async function isTaken(session: Session, mount: string, path: string): Promise<b
 async function waiting(session: Session, mount: string, path: string): Promise<Fields | undefined> {
   const answer = await session("GET", encodePath(`${mount}/data/${path}`));
   if (answer.status === 404 || (answer.ok && (await endOf(session, mount, path)))) return undefined;
-  const { data } = expectOk(answer, `read ${path}`, "approval", DENIED).body;
+  const hint = [DENIED, ...(answer.status === 403 ? await whyNoneIsSeen(session) : [])].join(" ");
+  const { data } = expectOk(answer, `read ${path}`, "approval", hint).body;
   const about = dig(data, "data");
   return dig(data, "metadata", "version") === 1 && isFields(about) && isFresh(path) ? about : undefined;
 }
@@ -62,14 +63,36 @@ function show(code: string, about: Fields, keys: string[]): void {
   say(...layOut(code, keys.flatMap(lines)));
 }
 
+/** approve-own goes by the name of a person's entity, and Vault makes up one such as entity_1a2b3c4d. */
+async function whyNoneIsSeen(session: Session): Promise<string[]> {
+  const self = (await session("GET", "auth/token/lookup-self")).body.data;
+  const policies = [...digList(self, "policies"), ...digList(self, "identity_policies")].join();
+  const id = digText(self, "entity_id");
+  if (!policies.includes("-approve-own") || policies.includes("-approve-any")) return [];
+  const name = id && digText((await session("GET", `identity/entity/id/${id}`)).body, "data", "name");
+  if (!name)
+    return [
+      "Your token has no entity whose name Vault tells, and approve-own goes by that name. Log in as yourself.",
+    ];
+  return [
+    `You see only the runs of the login "${name}", which is the name of your entity in Vault.`,
+    ...(/^entity_|[A-Z]/.test(name)
+      ? [
+          `An admin must rename it to your login, in lower case: vault write identity/entity/id/${id} name=LOGIN`,
+        ]
+      : []),
+  ];
+}
+
 async function list(session: Session, mount: string, json: boolean): Promise<void> {
   const paths = (await listUnder(session, `${mount}/metadata`, "approvals/")).filter(isFresh);
   const codes = await Promise.all(
     paths.map(async (path) => ({ code: `${mount}/${path}`, about: await waiting(session, mount, path) })),
   );
   const open = codes.flatMap(({ code, about }) => (about ? [{ ...about, code }] : []));
-  if (json) return sayJson({ waiting: open });
-  if (open.length === 0) say("No job waits for you.");
+  const notes = open.length === 0 ? await whyNoneIsSeen(session) : [];
+  if (json) return sayJson({ waiting: open, ...(notes.length > 0 && { notes }) });
+  if (open.length === 0) say("No job waits for you.", ...notes);
   for (const about of open) show(about.code, about, ["job", "run", "why", "hidden", "expires"]);
 }
 

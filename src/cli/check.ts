@@ -1,5 +1,4 @@
 import { appFindings } from "../admin/github-app";
-import { Replay, type Shift } from "../admin/replay";
 import { namingMistakes } from "../admin/vault/rule-grants";
 import { Verifier, type VaultFinding } from "../admin/vault/verify";
 import { wallClock } from "../checks/window";
@@ -15,13 +14,13 @@ import type { Policy, Test } from "../policy/policy";
 import { PolicyFault, showProblem, type Problem } from "../policy/problem";
 import type { Session } from "../stores/vault/client";
 import { count } from "../text";
-import { JSON_FLAG, personalSession, policyPath, say, sayJson, type Register } from "./context";
-import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
-
-const SHIFTS_SHOWN = 50;
+import { replayLogs, showAgainst, type Against } from "./against";
+import { collect, JSON_FLAG, personalSession, policyPath, say, sayJson, type Register } from "./context";
+import { INCLUDE_FLAG, loadPolicy } from "./load";
 
 interface Options {
-  against?: string;
+  against?: string[];
+  failOnLoss?: boolean;
   include?: string[];
   vault?: boolean;
   strict?: boolean;
@@ -33,7 +32,7 @@ interface Report {
   warnings: Problem[];
   rules?: number;
   tests?: number;
-  against?: { jobs: number; skipped: number; changed: number; changes: Shift[] };
+  against?: Against;
 }
 
 function testFailure(policy: Policy, test: Test): string | undefined {
@@ -110,18 +109,7 @@ async function examine(path: string, options: Options, env: Env): Promise<Report
     tests: policy.tests.length,
   };
   if (!options.against || badZones.length > 0) return report;
-  const replay = new Replay(policy);
-  const jobs = await eachAuditLine(options.against, (entry, line) => replay.add(entry, line));
-  const changes = replay.result();
-  return {
-    ...report,
-    against: {
-      jobs,
-      skipped: replay.skipped,
-      changed: changes.reduce((sum, shift) => sum + shift.count, replay.unlisted),
-      changes,
-    },
-  };
+  return { ...report, against: await replayLogs(policy, options.against) };
 }
 
 function print(
@@ -140,18 +128,7 @@ function print(
       say(showProblem({ ...problem, message: `${level}: ${message}` }));
     }
   }
-  if (against) {
-    for (const { before, after, rule, job, count: times, line } of against.changes.slice(0, SHIFTS_SHOWN)) {
-      const why =
-        after === "unknown" ? "the log lacks a fact that a rule needs" : rule ? `rule "${rule}"` : "no rule";
-      say(`${before} -> ${after}  ${job}  (${count(times, "job")}, last on line ${line}; ${why})`);
-    }
-    if (against.changes.length > SHIFTS_SHOWN)
-      say(`${against.changes.length - SHIFTS_SHOWN} more kinds of job change. --json lists them.`);
-    say(`${against.changed} of ${count(against.jobs, "past job")} would change.`);
-    if (against.skipped > 0)
-      say(`${against.skipped} had no verdict to change: a fault came before the rules.`);
-  }
+  if (against) say(...showAgainst(against, new Set(against.changes.map(({ log }) => log)).size > 1));
   const counts = rules === undefined ? [] : [count(rules, "rule"), count(tests, "test")];
   say(`${path}: ${[...counts, count(errors.length, "error"), count(warnings.length, "warning")].join(", ")}`);
 }
@@ -161,7 +138,12 @@ export const check: Register = (program, context) => {
     .command("check")
     .description("validate a policy, run its tests, and warn of risks")
     .argument("[file]", "the policy (default: the one that the hook reads)")
-    .option("--against <audit-log>", "list the past jobs whose verdict would change")
+    .option(
+      "--against <audit-log>",
+      "list the past jobs whose verdict or secrets would change; may be repeated",
+      collect,
+    )
+    .option("--fail-on-loss", "with --against, fail if a job that ran would be stopped or lose a secret")
     .option(...INCLUDE_FLAG)
     .option(
       "--vault",
@@ -171,9 +153,15 @@ export const check: Register = (program, context) => {
     .option(...JSON_FLAG)
     .action(async (file: string | undefined, options: Options) => {
       const path = policyPath(context.env, file);
+      if (options.failOnLoss && !options.against) throw new Fault("usage", "--fail-on-loss needs --against");
       const report = await examine(path, options, context.env);
       const doubts = report.warnings.length + (report.against?.changed ?? 0);
-      context.status = report.errors.length > 0 || (options.strict && doubts > 0) ? 1 : 0;
+      context.status =
+        report.errors.length > 0 ||
+        (options.failOnLoss && report.against?.losses) ||
+        (options.strict && doubts > 0)
+          ? 1
+          : 0;
       if (options.json) sayJson({ ok: context.status === 0, ...report });
       else print(path, report, context.env.GITHUB_ACTIONS === "true");
     });

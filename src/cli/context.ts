@@ -10,7 +10,7 @@ import type { Settings } from "../policy/policy";
 import { VaultClient, type Session } from "../stores/vault/client";
 import { vaultVariable } from "../stores/vault/address";
 import { vaultConnection } from "../stores/vault/connection";
-import { inert } from "../text";
+import { present } from "./terminal";
 
 export interface Context {
   env: Env;
@@ -22,9 +22,8 @@ export interface Context {
 
 export type Register = (program: Command, context: Context) => void;
 
-const lines = (texts: string[]): string => texts.map((text) => `${inert(text)}\n`).join("");
-export const say = (...texts: string[]): void => writeAll(1, lines(texts));
-export const note = (...texts: string[]): void => writeAll(2, lines(texts));
+export const say = (...texts: string[]): void => writeAll(1, present(texts, 1));
+export const note = (...texts: string[]): void => writeAll(2, present(texts, 2));
 /** The escape keeps the JSON's meaning, and keeps a runner from finding a command in it. */
 export const sayJson = (value: unknown): void =>
   writeAll(1, `${JSON.stringify(value, undefined, 2).replaceAll("##[", "#\\u0023[")}\n`);

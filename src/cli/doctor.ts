@@ -1,9 +1,11 @@
 import { dirname, isAbsolute, resolve } from "node:path";
-import type { Finding } from "../admin/doctor/finding";
+import { pastable, type Finding } from "../admin/doctor/finding";
 import { checkApp } from "../admin/doctor/github-app";
-import { checkAuditLog, checkHooks, checkKey, checkWritable, type Patient } from "../admin/doctor/host";
+import { checkHooks, checkWritable, type Patient } from "../admin/doctor/host";
 import { checkImage } from "../admin/doctor/image";
 import { checkIsolation } from "../admin/doctor/isolation";
+import { checkAuditLog, checkKey, checkNamedFiles } from "../admin/doctor/named-files";
+import { checkVariables } from "../admin/doctor/variables";
 import { checkVault } from "../admin/doctor/vault";
 import { filesUnder, readIfThere, under } from "../admin/files";
 import { DEFAULT_PREFIX, envFileOf, type Host } from "../admin/install";
@@ -106,7 +108,7 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
     typeof entry === "string" ? resolve(dirname(path), entry) : [],
   );
   const inFolders = included.flatMap((entry) => filesUnder(entry).map((name) => resolve(entry, name)));
-  if (!policy?.gitlab) findings.unshift(...checkHooks(patient));
+  if (!policy?.gitlab) findings.unshift(...checkHooks(patient), ...checkVariables(patient));
   // An image's user may not exist yet, and its key and its network come later.
   if (options.image ? patient.user?.uid : !policy?.gitlab)
     findings.push(...checkWritable(patient, [path, ...included, ...inFolders]));
@@ -119,6 +121,7 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
   // The starter policy says how to grant, long before it has a secret.
   const namesVault = Object.keys(policy?.vault ?? {}).some((key) => key !== "grants");
   if (!policy) return findings;
+  findings.push(...checkNamedFiles(patient, policy));
   const job = exampleOf({
     repository: options.repository,
     event: "push",
@@ -138,7 +141,7 @@ export const doctor: Register = (program, context) => {
     .option(...POLICY_FLAG)
     .option(...JSON_FLAG)
     .action(async (options: Options) => {
-      const findings = await examine(options, context.env);
+      const findings = (await examine(options, context.env)).map(pastable);
       context.status = findings.some(({ fix }) => fix) ? 1 : 0;
       if (options.json) return sayJson({ ok: context.status === 0, findings });
       for (const { check, message, fix, advice } of findings)

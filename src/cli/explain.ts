@@ -16,6 +16,7 @@ import {
   refusalByPolicy,
   showComparison,
   type Detail,
+  type Refusal,
 } from "../report/outcome";
 import { fillReference } from "../secrets/path";
 import { showReference } from "../secrets/reference";
@@ -32,14 +33,56 @@ type Options = Record<string, unknown> & {
 
 export const LINE_FLAG = ["--line <number>", "the line of the audit log (default: the last)"] as const;
 
-export async function pickLine(path: string, line: string | undefined): Promise<AuditLine> {
+/** The last line that fits. `facts` are those that the job must have. */
+export async function pickLine(
+  path: string,
+  line: string | undefined,
+  facts: ExampleFacts = {},
+): Promise<AuditLine> {
   let picked: AuditLine | undefined;
+  const wanted = Object.entries(facts).filter(([, value]) => value !== undefined);
   await eachAuditLine(path, (entry, number) => {
-    if (!line || number === Number(line)) picked = entry;
+    if (
+      (!line || number === Number(line)) &&
+      wanted.every(([fact, value]) => entry.job[fact as FactName] === value)
+    )
+      picked = entry;
   });
-  if (!picked) throw new Fault("audit", `${path} has no job${line ? ` on line ${line}` : ""}`);
+  if (!picked)
+    throw new Fault(
+      "audit",
+      `${path} has no job${facts.run_id ? ` of run ${facts.run_id}` : ""}${line ? ` on line ${line}` : ""}`,
+    );
   return picked;
 }
+
+const ABOUT: Record<string, string> = {
+  repository: "owner/name",
+  repository_id: "the repository's numeric id",
+  repository_owner_id: "its owner's numeric id",
+  workflow: "the workflow's file name",
+  job_workflow: "the file that defines the job, with its @ref",
+  ref: "the full ref",
+  ref_protected: "true or false",
+  event: "the event's name",
+  job: "the job's key",
+  runner: "the runner's name",
+  actor: "who started the run",
+  triggering_actor: "who re-ran it",
+  actor_id: "the actor's numeric id",
+  environment: "the deployment environment",
+  origin: "internal, fork, dependabot or unknown",
+  author: "who opened the pull request",
+  author_association: "GitHub's word for the author, such as MEMBER",
+  label: "the label whose adding started the run",
+  base_ref: "the full ref that the pull request targets",
+  visibility: "public, internal or private",
+  sha: "the commit",
+  run_id: "the run. With a log it picks that run, and --job and --run-attempt narrow it",
+  run_attempt: "the attempt's number",
+  permission: "the actor's access, such as write",
+  action: "an action that the runner fetched, as owner/name@ref",
+};
 
 const LISTS: Record<string, string> = {
   team: "a team that the actor is in; may be repeated",
@@ -64,7 +107,7 @@ function withFlags(recorded: Job, given: ExampleFacts): Job {
 }
 
 const factFlag = (name: FactName | FieldName | "labels"): Option =>
-  new Option(`--${name.replaceAll("_", "-")} <value>`, LISTS[name])
+  new Option(`--${name.replaceAll("_", "-")} <value>`, LISTS[name] ?? ABOUT[name])
     .helpGroup("The job's facts:")
     .argParser((value, earlier?: string | string[]) => {
       const mistake = name in FIELDS && FIELDS[name as FieldName].mistake?.(value);
@@ -88,7 +131,23 @@ function secretsShown(policy: Policy, rule: Rule, job: Job): Record<string, stri
   };
 }
 
-function report(policy: Policy, job: Job, entry: AuditLine | undefined, now: Date, json: boolean): boolean {
+/** What stopped the job though the rules let it through, such as a missing secret. No rule can show that. */
+function recordedFault(entry: AuditLine | undefined): Refusal | undefined {
+  if (!entry?.code || ["no-rule", "deny-rule", "check"].includes(entry.code)) return undefined;
+  return {
+    code: entry.code,
+    reason: `the rules allow it, but the log records that it was refused: ${entry.reason}`,
+    details: [],
+  };
+}
+
+function report(
+  policy: Policy,
+  job: Job,
+  entry: AuditLine | undefined,
+  now: Date,
+  { json, isRecorded }: { json: boolean; isRecorded: boolean },
+): boolean {
   const decision = decide(policy, job);
   const rule = decision.verdict === "allow" ? decision.by.rule : undefined;
   // With no record of what the job runs, those checks are named and not run.
@@ -101,10 +160,11 @@ function report(policy: Policy, job: Job, entry: AuditLine | undefined, now: Dat
     { ...unknownPlan("not recorded"), ...entry?.plan },
     now,
   );
-  const refusal =
+  const byRules =
     decision.verdict === "deny"
       ? refusalByPolicy(decision, job)
       : refusalByChecks(decision.by.rule.name, checks);
+  const refusal = byRules ?? (isRecorded ? recordedFault(entry) : undefined);
   const approval = !refusal && failedWith(checks, "approve").length > 0;
   const secrets = rule && !refusal ? secretsShown(policy, rule, job) : {};
   const reason =
@@ -134,12 +194,10 @@ function report(policy: Policy, job: Job, entry: AuditLine | undefined, now: Dat
     return !refusal;
   }
   const ruleLines = results.map((result): Detail => {
-    const outcome = result.matches
-      ? result.rule === decision.by?.rule
-        ? "matches, and decides"
-        : "matches"
-      : `needs ${failures(result).map(showComparison).join(" and ")}`;
-    return [result.rule.kind, `"${result.rule.name}" ${outcome}`];
+    const rule = `${result.rule.kind} rule "${result.rule.name}"`;
+    if (!result.matches)
+      return ["no match", `${rule} needs ${failures(result).map(showComparison).join(" and ")}`];
+    return result.rule === decision.by?.rule ? ["decides", rule] : ["later", `${rule} matches too`];
   });
   say(
     ...layOut(`Job: ${describeJob(job)}`, ruleLines),
@@ -182,12 +240,19 @@ export const explain: Register = (program, context) => {
       throw new Fault("usage", "give a job, with flags such as --repository or from an audit log");
     const { policy, unread } = await loadPolicy(policyPath(context.env, options.policy), options.include);
     note(...unread.map((text) => `warning: ${text}`));
-    const entry = log ? await pickLine(log, options.line) : undefined;
-    const facts = Object.fromEntries(given) as ExampleFacts;
+    const all = Object.fromEntries(given) as ExampleFacts;
+    const { run_id, run_attempt, job: key, ...others } = all;
+    const picksRun = log && run_id && !options.line;
+    const entry = log
+      ? await pickLine(log, options.line, picksRun ? { run_id, run_attempt, job: key } : {})
+      : undefined;
+    const facts = picksRun ? others : all;
+    // With other facts or another time it is no longer the job that was recorded.
+    const isRecorded = Object.keys(facts).length === 0 && !options.at;
     const job = entry ? withFlags(entry.job, facts) : exampleOf(facts);
     const now = new Date(options.at ?? entry?.time ?? Date.now());
     if (Number.isNaN(now.getTime()))
       throw new Fault("usage", "the time is not one such as 2027-01-04T09:00Z");
-    context.status = report(policy, job, entry, now, options.json === true) ? 0 : 1;
+    context.status = report(policy, job, entry, now, { json: options.json === true, isRecorded }) ? 0 : 1;
   });
 };

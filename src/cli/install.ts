@@ -1,4 +1,4 @@
-import { statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import type { Command } from "commander";
 import type { Change } from "../admin/change";
@@ -22,9 +22,19 @@ import { DEFAULT_RUNNER_CONFIG, readRunnerConfig } from "../gitlab/runner-config
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { findUser, type User } from "../users";
-import { collect, JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
+import {
+  collect,
+  JSON_FLAG,
+  note,
+  POLICY_FLAG,
+  policyPath,
+  say,
+  sayJson,
+  type Context,
+  type Register,
+} from "./context";
 
-interface Options extends Host {
+export interface Options extends Host {
   policy?: string;
   user?: string;
   singleUse?: boolean;
@@ -97,20 +107,59 @@ function singleUsePlan(host: Host, policies: Policies, options: Options): Promis
   });
 }
 
-function carryOut(changes: Change[], options: Options, notes: string[] = []): void {
+/** Says whether the runner must be restarted. */
+export function carryOut(changes: Change[], options: Options, notes: string[] = []): boolean {
   // What root writes, the runner's user must be able to read.
   process.umask(0o022);
   if (!options.dryRun) for (const change of changes) change.apply();
   const descriptions = changes.map(({ description }) => description);
-  if (options.json) return sayJson({ dryRun: options.dryRun === true, changes: descriptions, notes });
+  const restart = changes.some(({ needsRestart }) => needsRestart || options.gitlab);
   const tell = options.gitlab ? note : say;
-  tell(...descriptions.map((text) => `${options.dryRun ? "would" : "done:"} ${text}`));
-  if (changes.length === 0) tell("Nothing to change.");
-  tell(...notes);
-  if (!options.dryRun)
+  if (options.json) sayJson({ dryRun: options.dryRun === true, changes: descriptions, notes, restart });
+  else
     tell(
-      `Restart the runner${options.gitlab ? " once its config.toml is edited and the policy's gitlab.user exists" : ": it reads its variables only when it starts"}.`,
+      ...descriptions.map((text) => `${options.dryRun ? "would" : "done:"} ${text}`),
+      ...(changes.length === 0 ? ["Nothing to change."] : []),
+      ...notes,
     );
+  return restart && !options.dryRun && !options.json;
+}
+
+export function sayRestart({ gitlab }: Host): void {
+  if (gitlab) note("Restart the runner once its config.toml is edited and the policy's users exist.");
+  else say("Restart the runner: it reads its variables only when it starts.");
+}
+
+function folderWarnings(host: Host): string[] {
+  const folder = host.runnerDir && dirname(envFileOf(host) ?? "");
+  const signs = ["config.sh", "config.cmd", ".runner", "bin/Runner.Listener", "bin/Runner.Worker"];
+  return folder && !signs.some((name) => existsSync(join(folder, name)))
+    ? [`warning: ${folder} is no runner's folder: it has no config.sh and no bin/Runner.Listener.`]
+    : [];
+}
+
+export async function planFor(
+  host: Host,
+  options: Options,
+  { env, hookFolder }: Context,
+): Promise<{ changes: Change[]; notes: string[] }> {
+  const [flag, shell] = [options.policy, env.JOBGUARD_POLICY].map((path) =>
+    path ? resolve(path) : undefined,
+  );
+  const single = await singleUsePlan(host, { flag, shell }, options);
+  // On GitLab and on a single-use runner the audit log is root's.
+  const starter = host.gitlab
+    ? {
+        gitlab: {
+          user: options.user ?? "gitlab-job",
+          url: readRunnerConfig(under(host.root, DEFAULT_RUNNER_CONFIG))?.runners[0]?.url,
+        },
+      }
+    : { owner: single ? undefined : runnerUser(host, options.user) };
+  return {
+    changes: [...planInstall(host, hookFolder, { flag, shell }, starter), ...(single?.changes ?? [])],
+    notes: [...folderWarnings(host), ...(single?.notes ?? [])],
+  };
 }
 
 /** A policy with mistakes is for `check` to report, and leaves the default times. */
@@ -122,7 +171,7 @@ function timesIn(path: string): Settings {
   }
 }
 
-export const install: Register = (program, { env, hookFolder }) => {
+export const install: Register = (program, context) => {
   changeFlags(program.command("install").description("copy the hook into place and point a runner at it"))
     .option(...POLICY_FLAG)
     .option(...USER_FLAG)
@@ -134,29 +183,13 @@ export const install: Register = (program, { env, hookFolder }) => {
     )
     .action(async (options: Options) => {
       const host = hostOf(options);
-      const [flag, shell] = [options.policy, env.JOBGUARD_POLICY].map((path) =>
-        path ? resolve(path) : undefined,
-      );
-      const single = await singleUsePlan(host, { flag, shell }, options);
-      // On GitLab and on a single-use runner the audit log is root's.
-      const starter = host.gitlab
-        ? {
-            gitlab: {
-              user: options.user ?? "gitlab-job",
-              url: readRunnerConfig(under(host.root, DEFAULT_RUNNER_CONFIG))?.runners[0]?.url,
-            },
-          }
-        : { owner: single ? undefined : runnerUser(host, options.user) };
-      const changes = planInstall(host, hookFolder, { flag, shell }, starter);
-      carryOut([...changes, ...(single?.changes ?? [])], options, single?.notes);
+      const { changes, notes } = await planFor(host, options, context);
+      if (carryOut(changes, options, notes)) sayRestart(host);
+      const policy = resolve(policyPath(context.env, options.policy));
       if (host.gitlab && !options.json)
         writeAll(
           1,
-          configToml(
-            join(host.prefix, "hook/bin/jobguard"),
-            resolve(policyPath(env, flag)),
-            timesIn(under(host.root, policyPath(env, flag))),
-          ),
+          configToml(join(host.prefix, "hook/bin/jobguard"), policy, timesIn(under(host.root, policy))),
         );
     });
 };
@@ -167,9 +200,7 @@ export const uninstall: Register = (program) => {
   ).action((options: Options) => {
     const host = hostOf(options);
     const single = singleUseOf(host);
-    carryOut(
-      [...(single ? setupsOf(single.runnerDir).flatMap(planRemoval) : []), ...planUninstall(host)],
-      options,
-    );
+    const removals = single ? setupsOf(single.runnerDir).flatMap(planRemoval) : [];
+    if (carryOut([...removals, ...planUninstall(host)], options)) sayRestart(host);
   });
 };

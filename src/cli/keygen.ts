@@ -1,6 +1,6 @@
-import { generateKeyPairSync } from "node:crypto";
 import { chownSync, mkdirSync, writeFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { newKey } from "../admin/init";
 import { causeOf, errorCode, Fault } from "../fault";
 import { writeAll } from "../files";
 import { credentialPath } from "../identity/credential";
@@ -29,10 +29,10 @@ export const keygen: Register = (program, { env }) => {
       const path = file ?? credentialPath({ ...optionalSettings(env, options.policy), folder });
       if (!path) throw new Fault("usage", "the policy's login method has no key", "Name the file to write.");
       const owner = options.user ? findUser(options.user) : undefined;
-      const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+      const privateKey = newKey();
       try {
         mkdirSync(dirname(path), { recursive: true });
-        writeFileSync(path, privateKey.export({ type: "pkcs8", format: "pem" }), { mode: 0o600, flag: "wx" });
+        writeFileSync(path, privateKey, { mode: 0o600, flag: "wx" });
       } catch (error) {
         if (errorCode(error) === "EEXIST")
           throw new Fault(

@@ -1,6 +1,6 @@
 import { setFlagsFromString } from "node:v8";
 import { causeOf, Fault } from "../fault";
-import { readText, writeAll, type Env } from "../files";
+import { readEdited, writeAll, type Env } from "../files";
 import { ORIGINS, type Origin } from "../job";
 import { LIMITS } from "../limits";
 import { PolicyFile } from "../policy/load";
@@ -40,7 +40,7 @@ export async function loadPolicy(
     });
   await file.include(policy, async (place) => {
     const standIn = left.shift();
-    if (standIn) return [readText(standIn, "the included file", "policy", LIMITS.policyBytes)];
+    if (standIn) return [readEdited(standIn, "the included file", LIMITS.policyBytes)];
     if (!env || !personalToken(env)) {
       unread.push(
         `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,

@@ -5,15 +5,19 @@ import { writeAll } from "../files";
 import { PolicyFault, showProblem } from "../policy/problem";
 import { approve } from "./approve";
 import { check } from "./check";
+import { commandTree, completion } from "./completion";
 import { note, noteFault, type Context } from "./context";
 import { doctor } from "./doctor";
 import { ensure } from "./ensure";
+import { EXAMPLES } from "./examples";
 import { explain } from "./explain";
 import { gitlab } from "./gitlab";
 import { hash } from "./hash";
 import { importCommand } from "./import";
+import { init } from "./init";
 import { install, uninstall } from "./install";
 import { keygen } from "./keygen";
+import { log } from "./log";
 import { mask } from "./mask";
 import { seal, unseal } from "./seal";
 import { singleUse } from "./single-use";
@@ -22,8 +26,8 @@ import { validateToken } from "./validate-token";
 import { vault } from "./vault";
 
 const GROUPS = {
-  "Hosts:": [install, uninstall, keygen, vault, doctor, gitlab, singleUse],
-  "Policies:": [check, explain, suggest, hash, approve],
+  "Hosts:": [init, install, uninstall, keygen, vault, doctor, gitlab, completion, singleUse],
+  "Policies:": [check, explain, log, suggest, hash, approve],
   "Steps:": [mask, seal, unseal, ensure],
   "YouShallNotPass:": [validateToken, importCommand],
 };
@@ -42,6 +46,8 @@ export async function runCommand(words: string[], given: Omit<Context, "status">
     program.commandsGroup(heading);
     for (const register of commands) register(program, context);
   }
+  for (const [path, command] of commandTree(program))
+    command.addHelpText("after", `\nExample:\n  ${EXAMPLES[path]}`);
   // YouShallNotPass has one status for every failure, and takes its flags with one dash too.
   const legacy = /^validate(?:-token)?$/.test(words[0] ?? "");
   const failed = legacy ? 1 : 2;
@@ -56,6 +62,7 @@ export async function runCommand(words: string[], given: Omit<Context, "status">
     if (errorCode(error) === "EPIPE") return failed;
     if (error instanceof PolicyFault) note(...error.problems.map(showProblem), `jobguard: ${error.message}.`);
     else noteFault(asFault(error));
+    if (["EACCES", "EPERM"].includes(errorCode(error) ?? "") && process.getuid?.()) note("Run it with sudo.");
     return failed;
   }
 }

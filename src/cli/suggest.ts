@@ -15,9 +15,11 @@ export const suggest: Register = (program) => {
       const suggestion = new Suggestion();
       let [jobs, nameless] = [0, 0];
       for (const log of logs) {
-        jobs += await eachAuditLine(log, ({ job, mode, code }) => {
-          if (!suggestion.add(job, code === "deny-rule" || (mode === "enforce" && code === "no-rule")))
-            nameless++;
+        jobs += await eachAuditLine(log, ({ job, mode, code, details }) => {
+          // In audit mode most jobs have no rule yet. But one that a rule for its repository left out was meant to be.
+          const isLeftOut =
+            code === "no-rule" && (mode === "enforce" || String(details?.[0]).startsWith("closest rule"));
+          if (!suggestion.add(job, code === "deny-rule" || isLeftOut)) nameless++;
         });
       }
       if (jobs === nameless) throw new Fault("audit", "the log has no job yet, so there is nothing to allow");

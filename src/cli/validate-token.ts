@@ -36,7 +36,11 @@ export const validateToken: Register = (program, context) => {
     .alias("validate")
     .description("stand in for YouShallNotPass's command of that name");
   const flags = FLAGS.map(([flag, variables, fallback]) => {
-    const help = [...variables, fallback === REQUIRED ? "(required)" : fallback && `(default: ${fallback})`]
+    const help = [
+      "as in YouShallNotPass; or set",
+      variables.join(" or "),
+      fallback === REQUIRED ? "(required)" : fallback && `(default: ${fallback})`,
+    ]
       .filter(Boolean)
       .join(" ");
     const option = new Option(`--${flag} <value>`, help);

@@ -22,8 +22,12 @@ export function credentialPath(settings: Settings): string | undefined {
 
 /** Every file with a secret that the policy names, as it is written there. */
 export function credentialFiles(settings: Settings): string[] {
-  const { vault, aws, azure, github } = settings;
-  const values = [...Object.values(vault?.headers ?? {}), ...chatValues(settings)];
+  const { vault, aws, azure, github, audit } = settings;
+  const values = [
+    ...Object.values(vault?.headers ?? {}),
+    ...Object.values(audit?.headers ?? {}),
+    ...chatValues(settings),
+  ];
   const inValues = values.map((value) => (typeof value === "object" ? value.file : undefined));
   const files = [
     keyFile(settings),

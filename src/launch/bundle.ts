@@ -12,15 +12,23 @@ export const dist = __dirname;
 /** V8 takes compiled code only from its own version. */
 export const codeFile = (file: string): string => `${file}.${process.versions.v8}-${process.arch}.code`;
 
+/** What a runner's own Node compiled, which no other Node may trust. */
+function ownCodeFile(file: string): string {
+  const node = statSync(process.execPath, { throwIfNoEntry: false });
+  return `${file}.node-${node?.dev}-${node?.ino}.code`;
+}
+
 /** Compiled code is as good as the bundle to whoever can write it, so it must be no easier to write. */
 function compiledCode(file: string): Buffer | undefined {
-  const code = statSync(codeFile(file), { throwIfNoEntry: false });
+  const own = statSync(codeFile(file), { throwIfNoEntry: false });
+  const path = own ? codeFile(file) : ownCodeFile(file);
+  const code = own ?? statSync(path, { throwIfNoEntry: false });
   if (!code) return undefined;
   const source = statSync(file);
   const asSafe =
     code.uid === source.uid && code.gid === source.gid && (code.mode & ~source.mode & 0o022) === 0;
   try {
-    return asSafe && code.mtimeMs >= source.mtimeMs ? readFileSync(codeFile(file)) : undefined;
+    return asSafe && code.mtimeMs >= source.mtimeMs ? readFileSync(path) : undefined;
   } catch {
     return undefined;
   }

@@ -1,5 +1,7 @@
 import { renameSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
 import type { Script } from "node:vm";
+import { writeAll } from "../files";
 import { codeFile, loadBundle } from "./bundle";
 
 // Run by the build and by `jobguard install`, never by a job. V8 compiles a function when it is first called,
@@ -7,6 +9,15 @@ import { codeFile, loadBundle } from "./bundle";
 async function main(): Promise<void> {
   const scripts = new Map<string, Script>();
   await (await loadBundle(scripts).rehearsal()).rehearse();
+  // Under a runner's Node it has no right to write, and hands the code to `install` on descriptor 3.
+  if (process.argv.includes("--print")) {
+    const code = [...scripts].map(([file, script]) => [
+      basename(file),
+      script.createCachedData().toString("base64"),
+    ]);
+    writeAll(3, JSON.stringify(Object.fromEntries(code)));
+    process.exit(0);
+  }
   for (const [file, script] of scripts) {
     writeFileSync(`${file}.${process.pid}`, script.createCachedData(), { mode: 0o644 });
     renameSync(`${file}.${process.pid}`, codeFile(file));

@@ -76,7 +76,8 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     "info",
     layOut(`jobguard waits up to ${showDuration(code.wait)} for a person to approve this job.`, [
       ...why,
-      ["delete", link],
+      ["approve", link],
+      ["", "Open that page, and delete the secret that it shows."],
       command,
     ]),
   );

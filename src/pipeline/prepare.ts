@@ -18,6 +18,7 @@ export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy
   run.deadline.setLength(run.settings.timeout ?? DEFAULT_TIMEOUT);
   const copies =
     run.handover?.copies ?? (run.settings.vault?.auth?.consume_key ? consumeKeys(run.settings) : undefined);
+  run.settings.copies = copies;
   if (run.auditOnly) onAuditMode();
   run.job = run.platform.readJob();
   // In audit mode the job runs even if the rules are invalid, and the platform must know how.

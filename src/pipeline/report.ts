@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { Deadline, elapsed } from "../deadline";
-import { asFault } from "../fault";
+import { asFault, Fault } from "../fault";
 import { describeJob } from "../job";
 import type { Delivery } from "../platform";
 import type { Notice } from "../report/chat-format";
@@ -8,37 +8,50 @@ import { layOut, refusalByFault, type Detail, type Refusal } from "../report/out
 import { count } from "../text";
 import type { Run } from "./run";
 
+export const COLLECTOR_WAIT = 3000;
 const CHAT_WAIT = 1800;
 const REVOKE_WAIT = 1000;
 
-/** Returns a function that writes the line at once, so that nothing can come between it and the delivery. */
-export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery) => void> {
+/** Gives a function that records an outcome, and throws if no destination took it. With a file alone, it does not wait. */
+export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery) => Promise<void>> {
   const { audit, folder, mode = "enforce", pool } = run.settings;
-  if (!audit) return () => undefined;
-  const { writeAudit } = await import("../report/audit");
-  return (outcome) => {
+  if (!audit) return () => Promise.resolve();
+  const { auditLine, writeAudit } = await import("../report/audit");
+  const collector = audit.url ? await import("../report/collector") : undefined;
+  return async (outcome) => {
     const refusal = "reason" in outcome ? outcome : undefined;
-    const secrets = "secrets" in outcome ? outcome.secrets.map(({ name }) => name) : [];
+    const secrets = "secrets" in outcome ? outcome.secrets : [];
+    const sources = secrets.flatMap(({ name, source }) => (source ? [[name, source] as const] : []));
     const { job, rule, plan, checks, approval } = run;
-    writeAudit(
-      resolve(folder, audit.file),
-      {
-        mode,
-        verdict: refusal ? "deny" : "allow",
-        pool,
-        rule: rule?.name,
-        code: refusal?.code,
-        reason: refusal?.reason ?? `rule "${rule?.name}" allows it`,
-        details: refusal?.details.map((detail) => detail.join(" ").trim()),
-        job: { ...job, fetched: undefined },
-        plan,
-        checks,
-        approval,
-        secrets,
-        timings: { ...run.timings, total: Math.round(elapsed()) },
-      },
-      run.handover?.audit,
-    );
+    const line = auditLine({
+      mode,
+      verdict: refusal ? "deny" : "allow",
+      pool,
+      rule: rule?.name,
+      code: refusal?.code,
+      reason: refusal?.reason ?? `rule "${rule?.name}" allows it`,
+      details: refusal?.details.map((detail) => detail.join(" ").trim()),
+      job: { ...job, fetched: undefined },
+      plan,
+      checks,
+      approval,
+      secrets: secrets.map(({ name }) => name),
+      sources: sources.length > 0 ? Object.fromEntries(sources) : undefined,
+      timings: { ...run.timings, total: Math.round(elapsed()) },
+    });
+    const results = audit.file ? [writeAudit(resolve(folder, audit.file), line, run.handover?.audit)] : [];
+    // After a signal the shell wrapper waits two seconds in all.
+    const wait = run.deadline.interrupted ? COLLECTOR_WAIT / 6 : COLLECTOR_WAIT;
+    if (collector && audit.url)
+      results.push(await collector.postAudit(audit.url, line, run.settings, run.env, new Deadline(wait)));
+    const failures = results.filter((failure) => failure !== undefined);
+    if (failures.length === results.length)
+      throw new Fault(
+        "audit",
+        failures.join(", and "),
+        audit.file ? "The runner's user must be able to append to it." : "Check audit.url.",
+      );
+    for (const failure of failures) run.warn(`${failure}.`);
   };
 }
 
@@ -71,7 +84,7 @@ export async function reportRefusal(run: Run, refusal: Refusal): Promise<void> {
     ...refusal.details,
   ];
   try {
-    if (refusal.code !== "audit") (await openAudit(run))(refusal);
+    if (refusal.code !== "audit") await (await openAudit(run))(refusal);
   } catch (error) {
     details.push(["also", refusalByFault(asFault(error)).reason]);
   }

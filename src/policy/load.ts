@@ -2,7 +2,7 @@ import { readdirSync, statSync } from "node:fs";
 import { dirname, isAbsolute, join, resolve } from "node:path";
 import * as v from "valibot";
 import { causeOf, Fault } from "../fault";
-import { readText, type Env } from "../files";
+import { readEdited, type Env } from "../files";
 import { dig, digList, digText, parseJson } from "../json";
 import { enforce, LIMITS } from "../limits";
 import { collision } from "../secrets/names";
@@ -30,7 +30,7 @@ export class PolicyFile {
 
   constructor(path: string) {
     this.folder = dirname(resolve(path));
-    this.source = this.parse(path, readText(path, "the policy", "policy", LIMITS.policyBytes));
+    this.source = this.parse(path, readEdited(path, "the policy", LIMITS.policyBytes));
   }
 
   /** The settings that still hold when the rest is invalid: the mode, the time limit, where to report, how to run, which key to delete. */
@@ -78,7 +78,7 @@ export class PolicyFile {
     for (const entry of policy.include ?? []) {
       if (typeof entry === "string") {
         for (const path of filesAt(resolve(this.folder, entry))) {
-          add(path, readText(path, "the included file", "policy", LIMITS.policyBytes));
+          add(path, readEdited(path, "the included file", LIMITS.policyBytes));
         }
       } else {
         for (const text of await fromVault(entry.vault)) add(entry.vault, text);

@@ -22,6 +22,16 @@ const SLIPS: [RegExp, string][] = [
   [/\[.*[\w/$][{[]/, `a { or [ ends a value inside a [list]. ${QUOTE_IT}`],
 ];
 
+const YAML_NULL = /^(?:null|Null|NULL|~)$/;
+
+/** Where a text that starts as JSON does has `//` or `/*` outside its strings. The `//` of a URL follows a colon. */
+function jsonCommentIn(source: string): number | undefined {
+  if (!/^\s*(?:\{|\/[/*])/.test(source)) return undefined;
+  for (const found of source.matchAll(/"[^"\\\n]*(?:\\.[^"\\\n]*)*"|'[^'\n]*'|#.*|(?<=^|[\s,{["])(\/[/*])/g))
+    if (found[1]) return found.index;
+  return undefined;
+}
+
 /** A YAML document as plain data, with the way back from a path in the data to its line. */
 export class Source {
   readonly data: unknown;
@@ -35,7 +45,16 @@ export class Source {
     const source = text.replace(/^\ufeff/, "").replace(/\r\n?/g, "\n");
     const { document, secondAt } = parseYaml(source, file, this.lines);
     this.document = document;
-    const problems = this.syntaxProblems(source, secondAt);
+    const comment = jsonCommentIn(source);
+    const problems =
+      comment === undefined
+        ? this.syntaxProblems(source, secondAt)
+        : [
+            {
+              ...this.at(comment),
+              message: "JSON has no comments. Remove this one, or start it with # as in YAML",
+            },
+          ];
     if (problems.length > 0) throw new PolicyFault(problems);
     try {
       this.data = this.document.toJS({ maxAliasCount: LIMITS.policyValues.max });
@@ -87,6 +106,18 @@ export class Source {
           if (node.tag && !/^tag:yaml.org,2002:(?:str|merge)$/.test(node.tag)) {
             add(source.lastIndexOf("!", offset), `an unquoted ! starts a YAML tag. ${QUOTE_IT}`);
           }
+        },
+      });
+    }
+    // Every scalar is read as text, so `actor: null` would name a person called "null".
+    if (/null|~/i.test(source)) {
+      visit(this.document, {
+        Scalar(place, { type, value, range }) {
+          if (place !== "key" && type === "PLAIN" && YAML_NULL.test(String(value)))
+            add(
+              range?.[0] ?? 0,
+              `an unquoted ${String(value)} means no value. Remove the key, or put the word in quotes`,
+            );
         },
       });
     }

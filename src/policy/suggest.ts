@@ -44,7 +44,9 @@ function addRef(refs: string[], ref: string): string[] {
     ref,
   )?.[0];
   const folder = /^refs\/[^/]+\//.exec(ref)?.[0] ?? "";
-  const wanted = fleeting ? `${fleeting}**` : ref;
+  // The next release has another number, so `v1.0.0` and `app/v2` stand for `v*` and `app/v*`.
+  const release = /^(refs\/tags\/\D*)\d[^/]*$/.exec(ref)?.[1];
+  const wanted = fleeting ? `${fleeting}**` : release ? `${release}*` : ref;
   if (refs.includes(wanted) || refs.includes(`${folder}**`)) return refs;
   const crowded = refs.filter((each) => each.startsWith(folder)).length >= FEW;
   return (
@@ -62,6 +64,19 @@ function join(groups: Group[], field: "workflow" | "repository"): Group[] {
     else joined.set(key, group);
   }
   return [...joined.values()];
+}
+
+function doubtsAbout({ origin, refused, ref }: Group): string[] {
+  const branches = ref?.filter((each) => each.startsWith("refs/heads/"));
+  const others = branches?.filter((each) => !/^refs\/heads\/(?:main|master)$/.test(each)) ?? [];
+  const isWider =
+    others.includes("refs/heads/**") || (others.length > 0 && others.length < (branches?.length ?? 0));
+  return [
+    refused && "these jobs were refused",
+    /fork|unknown/.test(origin) && "this admits code from outside the repository",
+    !ref && "this admits every ref",
+    isWider && "this admits more branches than the main one",
+  ].filter((doubt) => typeof doubt === "string");
 }
 
 /** Gathers jobs, in memory that grows with the number of workflows and not of jobs. */
@@ -108,7 +123,7 @@ export class Suggestion {
       list?.length === 1 ? list[0] : list;
     const allow = groups.map(({ repository, workflow, ref, origin, vouching }) => {
       const words = [
-        repository.length > 1 ? "several" : repository[0],
+        repository.length > 1 ? `${repository[0]} and ${repository.length - 1} more` : repository[0],
         workflow?.length === 1 && workflow[0]?.replace(/^.*\/|\.ya?ml$/g, ""),
         origin !== "internal" && origin,
       ];
@@ -126,11 +141,9 @@ export class Suggestion {
     });
     const document = new Document({ version: 1, allow }, { aliasDuplicateObjects: false });
     const rules = document.get("allow");
-    for (const [index, { origin, refused }] of groups.entries()) {
+    for (const [index, group] of groups.entries()) {
       const node = isSeq(rules) ? rules.items[index] : undefined;
-      const doubt = refused
-        ? "these jobs were refused"
-        : /fork|unknown/.test(origin) && "this admits code from outside the repository";
+      const doubt = doubtsAbout(group).join(", and ");
       if (!isMap(node)) continue;
       if (doubt) node.commentBefore = ` Review: ${doubt}.`;
       visit(node, { Seq: (_, list) => void (list.flow = list.items.length <= FEW) });

@@ -37,6 +37,8 @@ function isEntry(value: unknown): value is AuditLine {
   const isFact = (fact: unknown): boolean => typeof (fact ?? "") === "string";
   return (
     typeof dig(value, "verdict") === "string" &&
+    typeof dig(value, "time") === "string" &&
+    Array.isArray(dig(value, "secrets") ?? []) &&
     typeof dig(job, "origin") === "string" &&
     FACTS.every((name) => isFact((job as Fields)[name])) &&
     Array.isArray((job as Fields).labels ?? []) &&

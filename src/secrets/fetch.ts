@@ -43,7 +43,15 @@ function toSecret(name: string, stored: unknown, reference: Reference, key?: str
     );
   }
   const isPublic = key !== undefined && reference.public?.includes(key);
-  return { name, value, key, file, mask: isPublic ? false : reference.mask, publicKeys: reference.public };
+  return {
+    name,
+    value,
+    source: { store: reference.store, path: reference.path },
+    key,
+    file,
+    mask: isPublic ? false : reference.mask,
+    publicKeys: reference.public,
+  };
 }
 
 /** The job log can be public, so a key is named only if it is nearly the one that the policy has. */

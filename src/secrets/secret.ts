@@ -2,6 +2,7 @@
 export interface Secret {
   name: string;
   value: Buffer;
+  source?: { store: string; path: string };
   /** Its key in the store. */
   key?: string;
   /** The variable gets the path of a file that holds the value. */

@@ -1,7 +1,7 @@
 import { chmodSync, mkdirSync, readFileSync, rmSync, truncateSync, utimesSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
-import { APP, certificate, freePort, jobguard, relay, scratch, serve, startVault } from "../support";
+import { APP, certificate, exec, freePort, jobguard, relay, scratch, serve, startVault } from "../support";
 
 // A user who owns nothing here. The key is then either open to others or closed to that user.
 const USER = "54321";
@@ -53,7 +53,7 @@ const health = (body) => async (host) => {
 };
 
 test.each([
-  [editEnv(() => "A=b\n"), /JOB_STARTED is not set => Run `jobguard install`/],
+  [editEnv(() => "A=b\n"), /JOB_STARTED is not set => jobguard install --runner-dir/],
   [editEnv((text) => text.replace(/STARTED=(.*)/, 'STARTED="$1"')), /strips no quote/],
   [
     (host) =>
@@ -73,7 +73,7 @@ test.each([
   [(host) => chmodSync(host.runner, 0o777), /can change .*\.env through/],
   [(host) => host.use({ allow: [APP] }), /cannot write .*audit.jsonl/],
   [(host) => chmodSync(at(host, "runner.key"), 0o644), /has mode 644 => chmod 600/],
-  [(host) => utimesSync(at(host, "runner.key"), 1e9, 1e9), /days old => Rotate/],
+  [(host) => utimesSync(at(host, "runner.key"), 1e9, 1e9), /days old => # Rotate/],
   [
     (host) => host.setPolicy({ pool: "builders", audit: undefined, allow: [{ ...APP, export_token: true }] }),
     /Vault has no address/,
@@ -86,14 +86,37 @@ test.each([
   [
     async (host) =>
       host.use({ ...policy, vault: { address: (await serve(() => [200], certificate())).address } }),
-    /TLS failed.* => Check/,
+    /TLS failed.* => # Check/,
   ],
-  [health({ initialized: true, sealed: true }), /is sealed => Unseal/],
-  [health({ initialized: true, sealed: false, server_time_utc: 1e9 }), /differ by \d+ s => Synchronise/],
-  [(host) => host.use({ ...policy, vault: { auth: { audience: "other" } } }), /invalid audience.* => Make/],
+  [health({ initialized: true, sealed: true }), /is sealed => # Unseal/],
+  [health({ initialized: true, sealed: false, server_time_utc: 1e9 }), /differ by \d+ s => # Synchronise/],
+  [(host) => host.use({ ...policy, vault: { auth: { audience: "other" } } }), /invalid audience.* => # Make/],
 ])("finding %#", async (change, finding) => {
   expect(await examine(change)).toMatchObject({ status: 1, wrong: expect.stringMatching(finding) });
 });
+
+test.each([
+  'JOBGUARD_POLICY="POLICY"',
+  "export JOBGUARD_POLICY=POLICY",
+  " VAULT_NAMESPACE = '' \nAWS_REGION = 'eu-west-1' ",
+])(
+  "the line %j, and an unreadable file that the policy names, have fixes that work as they are",
+  async (line) => {
+    const { host, findings } = await examine((host) => {
+      editEnv((text) => `${text}${line.replace(/(?<==|")POLICY/, host.policyFile)}\n`)(host);
+      host.write("a b/header", "x", { mode: 0o600 });
+      chmodSync(at(host, "a b"), 0o700);
+      host.use({ ...policy, vault: { headers: { A: { file: "a b/header" } } } });
+    });
+    const failed = (all) => all.filter(({ check, fix }) => fix && check !== "key").map(({ check }) => check);
+    expect(failed(findings)).toEqual(["env", "files"]);
+    if (process.getuid() !== 0) return;
+    const script = findings.flatMap(({ fix }) => fix ?? []).join("\n");
+    expect(await exec("sh", ["-ec", script])).toMatchObject({ status: 0 });
+    expect((await host.cli(["doctor", "--runner-dir", host.runner, "--user", USER])).status).toBe(0);
+    expect(host.dotEnv().JOBGUARD_POLICY).toBe(host.policyFile);
+  },
+);
 
 test.each([
   ["etc/jobguard/runner.key", "any"],

@@ -103,8 +103,8 @@ test("explain shows each rule's result, and the secrets", async () => {
   expect(await host.cli(["explain", "--repository", "acme/app", "--ref", "refs/heads/main"])).toMatchObject({
     status: 0,
     stdout: `Job: acme/app, refs/heads/main
-  deny     "retired" needs repository acme/old (it is acme/app)
-  allow    "app" matches, and decides
+  no match deny rule "retired" needs repository acme/old (it is acme/app)
+  decides  allow rule "app"
 Verdict: allow, since rule "app" allows it.
   tier     build
   secret   KEY  secret/repos/acme/app/a#key
@@ -157,7 +157,7 @@ test("observe, suggest, check, enforce", async () => {
       origin: "fork",
     },
     {
-      name: "several publish",
+      name: "acme/app and 1 more publish",
       repository: ["acme/app", "acme/lib"],
       workflow: "publish.yml",
       ref: "refs/heads/main",
@@ -179,6 +179,78 @@ test("observe, suggest, check, enforce", async () => {
   for (const job of seen) expectAdmitted(await run(job));
   expectStopped(await run({ workflow: "publish.yml", ref: "refs/heads/dev" }), "no rule allows it");
   expectStopped(await run(FORK), "no rule allows it");
+});
+
+test("a Windows-1252 character in a comment is read, beside UTF-8 in a rule", async () => {
+  const parts = [
+    Buffer.from("# Zo\xeb\x92s\n", "latin1"),
+    Buffer.from("version: 1\nallow: [{ repository: acme/app, ref: refs/heads/é }]"),
+  ];
+  expectAdmitted(await new Host(Buffer.concat(parts)).run({ ref: "refs/heads/é" }));
+});
+
+test("explain picks a run, and does not allow a job that a fault refused", async () => {
+  const host = new Host({
+    pool: "p",
+    allow: [{ ...APP, workflow: "publish.yml", secrets }, { repository: "acme/*" }],
+  });
+  await host.run({ run: "1", workflow: "publish.yml" });
+  await host.run({ run: "2" });
+  const explain = (run) => host.cli(["explain", "audit.jsonl", "--run-id", run]);
+  expect(await explain("1")).toMatchObject({
+    status: 1,
+    stdout: expect.stringMatching(/Verdict: deny.*the log records that it was refused/),
+  });
+  expect([(await explain("2")).status, (await explain("3")).stderr]).toEqual([
+    0,
+    expect.stringContaining("no job of run 3"),
+  ]);
+});
+
+test("suggest marks a branch that a rule left out, and admits the next release", async () => {
+  const host = new Host({ mode: "audit", allow: [{ ...APP, ref: ["refs/heads/main", "refs/tags/*"] }] });
+  for (const ref of ["heads/main", "heads/dev", "tags/v1.0.0"]) await host.run({ ref: `refs/${ref}` });
+  const { stdout } = await host.cli(["suggest", "audit.jsonl"]);
+  expect(parse(stdout).allow.map(({ ref }) => ref)).toEqual([
+    ["refs/heads/main", "refs/tags/v*"],
+    "refs/heads/dev",
+  ]);
+  expect(stdout).toMatch(/# Review: these jobs were refused[^#]*heads\/dev/);
+});
+
+test.each([
+  [
+    [{ ...APP, secrets: { KEY: "secret/a#key" } }, { repository: "acme/*" }],
+    0,
+    /1 job: rule "allow 2" admits them/,
+  ],
+  [[{ ...APP, secrets: { "K*": "secret/a", NEW: "secret/b#key" } }], 0, /they gain NEW/],
+  [[{ ...APP, secrets: { KEY: "secret/moved#key" } }], 0, /another path gives KEY/],
+  [[APP], 1, /they lose KEY[^]*1 would lose/],
+  [[{ repository: "acme/lib" }], 1, /no rule admits them; they lose KEY/],
+])("--fail-on-loss with %j, over two logs, gives %d", async (allow, status, change) => {
+  const line = (repository, more) =>
+    JSON.stringify({
+      version: 1,
+      time: "2027-01-04T09:00Z",
+      mode: "enforce",
+      job: { repository, origin: "internal" },
+      ...more,
+    });
+  const host = new Host({ pool: "p", allow });
+  host.write(
+    "first",
+    line("acme/app", {
+      verdict: "allow",
+      rule: "app",
+      secrets: ["KEY"],
+      sources: { KEY: { store: "vault", path: "secret/a" } },
+    }),
+  );
+  host.write("second", line("acme/web", { verdict: "deny", code: "no-rule", secrets: [] }));
+  const result = await host.cli(["check", "--against", "first", "--against", "second", "--fail-on-loss"]);
+  expect(result).toMatchObject({ status, stdout: expect.stringMatching(change) });
+  expect(result.stdout).toContain("of 2 past jobs");
 });
 
 describe("audit logs", () => {

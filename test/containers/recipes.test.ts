@@ -14,6 +14,46 @@ function recipe(page, heading) {
   return /^```\w+\n(.*?)^```/ms.exec(text.slice(text.indexOf(`# ${heading}\n`)))[1];
 }
 
+test("the README's commands guard a job, doctor is content, and the log survives logrotate", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("runner");
+  // The runner's own Node is a script that says who ran it. The test's machine already has the package.
+  await machine.sh(`cd /srv/runner; rm externals/node24/bin/node; install -o runner /usr/local/bin/node externals/node24/bin/real
+    printf '#!/bin/sh\\nid -un >>/tmp/ran-as\\nexec /srv/runner/externals/node24/bin/real "$@"\\n' >externals/node24/bin/node
+    chmod 755 externals/node24/bin/node; ./svc.sh start; printf '#!/bin/sh\\n' >/usr/local/bin/npm; chmod 755 /usr/local/bin/npm`);
+  await machine.sh(recipe("../README.md", "Guard a runner"));
+  expect(await machine.sh("cat /tmp/ran-as")).toBe("runner");
+  const admits = async () =>
+    expect((await machine.job("runner", "true")).variables).toEqual({ NPM_TOKEN: "npm_example_token" });
+  await admits();
+  await machine.sh("jobguard doctor --runner-dir /srv/runner; logrotate --force /etc/logrotate.d/jobguard");
+  await admits();
+  await machine.sh("logrotate --force /etc/logrotate.d/jobguard; chown root /var/log/jobguard/audit.jsonl");
+  expect(await machine.sh("jobguard install --runner-dir /srv/runner")).toBe(
+    "done: give /var/log/jobguard/audit.jsonl to runner",
+  );
+  await admits();
+  expect(await machine.sh("ls /var/log/jobguard; jobguard log --summary")).toMatch(
+    /audit.jsonl.2.gz\n3 jobs/,
+  );
+  expect((await machine.try("su runner -c 'jobguard install --system'")).stderr).toContain(
+    "Run it with sudo",
+  );
+});
+
+test("the runner's own Node loads the code that it compiled", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("one");
+  await machine.sh(`cd /srv/one; rm externals/node24/bin/node; install -o runner /usr/local/bin/node externals/node24/bin/node
+    jobguard install --runner-dir .; rm /opt/jobguard/hook/dist/*/*-${process.arch}.code`);
+  const script = `const vm = require("node:vm"); vm.Script = class extends vm.Script { constructor(...all) { super(...all); console.log(this.cachedDataRejected); process.exit(); } };
+    require("/opt/jobguard/hook/dist/jobguard.js")`;
+  expect([
+    await machine.sh("/srv/one/externals/node24/bin/node", script),
+    await machine.sh("node", script),
+  ]).toEqual(["false", "undefined"]);
+});
+
 test("systemd, then single-use, a cache and an update", async () => {
   const machine = await new Machine().boot();
   await machine.addRunner("runner");

@@ -295,3 +295,15 @@ test.each([
   const result = await own.cli(["approve", code], { env: { VAULT_TOKEN: "root" } });
   expect(result).toMatchObject({ status: 1, stdout: expect.stringContaining(answer) });
 });
+
+test("a person with approve-own and Vault's default name is told why no job waits", async () => {
+  await vault.write("sys/auth/people", { type: "userpass" });
+  await vault.write("auth/people/users/ada", {
+    password: "a",
+    token_policies: "jobguard-unnamed-approve-own",
+  });
+  const { auth } = await vault.write("auth/people/login/ada", { password: "a" });
+  const own = await vault.host({ pool: "unnamed", allow: [APP] });
+  const { stdout } = await own.cli(["approve"], { env: { VAULT_TOKEN: auth.client_token } });
+  expect(stdout).toMatch(new RegExp(`login "entity_.*\\n.*identity/entity/id/${auth.entity_id} name=LOGIN`));
+});

@@ -25,7 +25,9 @@ describe("a policy as people save it means the same", () => {
 
   test("ids and names stay text", () => {
     const [found] = load(
-      rule("name: 1.10\n    repository_id: 012345678901234567890\n    job: no\n    environment: [null, 1e3]"),
+      rule(
+        "name: 1.10\n    repository_id: 012345678901234567890\n    job: no\n    environment: ['null', 1e3]",
+      ),
     ).allow;
     expect(found).toMatchObject({
       name: "1.10",
@@ -116,7 +118,12 @@ test.each([
   [rule("secrets: { A: 's/${repo}#k' }"), /has \$\{repo\}, which is not one of/],
   [rule("secrets: { A: { vault: s/a, aws: b } }"), /exactly one of vault, aws, azure/],
   [`${rule("secrets: { A: s/a#k }")}secrets: { A: s/b#k }`, /^4:5 two secrets would both be named A/],
-  [Buffer.from("version: 1\ncontact: Zo\xeb\n", "latin1"), /neither UTF-8 nor UTF-16/],
+  ["version: 1\ndeny:\n  - actor: null\n", /3:12: an unquoted null/],
+  ["version: 1\ndeny:\n  - actor: [a, ~]\n", /an unquoted ~/],
+  [
+    '{\n  // who may\n  "version": 1, "contact": "https://example.com"\n}',
+    /^\S*2:3: JSON has no comments[^\n]*$/,
+  ],
   ["version: 1\ntests: &a [*a]", /contains itself/],
 ])("%j is refused", (text, problem) => {
   expect(problemsOf(text)).toEqual([expect.stringMatching(problem)]);

@@ -1,11 +1,7 @@
-import { existsSync, readdirSync, statSync } from "node:fs";
-import { delimiter, dirname, isAbsolute, join, resolve } from "node:path";
-import { causeOf } from "../../fault";
+import { existsSync, readdirSync } from "node:fs";
+import { delimiter, dirname, isAbsolute, join } from "node:path";
 import type { Env } from "../../files";
 import { hookVariable, nextHookVariable } from "../../github/next-hook";
-import { credentialOnDisk, credentialPath } from "../../identity/credential";
-import { keyId, parseRunnerKey } from "../../identity/runner-key";
-import type { Settings } from "../../policy/policy";
 import { shellQuote } from "../../text";
 import type { User } from "../../users";
 import { under } from "../files";
@@ -13,10 +9,8 @@ import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../hook-copy";
 import { pathMistake, runnerFolderMistake } from "../install";
 import type { RunnerEnv } from "../runner-env";
 import type { Setup } from "../single-use/setup";
-import { canUse, writableThrough } from "../access";
+import { canUse, closedFolders, writableThrough } from "../access";
 import type { Finding } from "./finding";
-
-const KEY_DAYS = 180;
 
 /** The host as the runner's user meets it. */
 export interface Patient {
@@ -29,6 +23,11 @@ export interface Patient {
 }
 
 export const topOf = ({ root }: Patient): string => under(root, "/").replace(/(.)\/$/, "$1");
+
+function installAgain({ file, root }: Patient): string {
+  const target = file?.isDotEnv ? `--runner-dir ${shellQuote(dirname(file.path))}` : "--system";
+  return `jobguard install ${target}${root ? ` --root ${shellQuote(root)}` : ""}`;
+}
 
 function hookMistake(patient: Patient, variable: string): string | undefined {
   const { env, file, root, user } = patient;
@@ -49,6 +48,12 @@ function hookMistake(patient: Patient, variable: string): string | undefined {
   return closed && `is ${path}, but the runner's user cannot read ${closed}`;
 }
 
+/** The command, and one that lets the user through each folder above the file. */
+export function openUp(user: User, path: string, patient: Patient, command: string): string {
+  const closed = closedFolders(user, path, topOf(patient)).map(shellQuote);
+  return closed.length > 0 ? `${command} && chmod a+x ${closed.join(" ")}` : command;
+}
+
 export function checkHooks(patient: Patient): Finding[] {
   const { env, file, root } = patient;
   const findings = EVENTS.flatMap((event): Finding[] => {
@@ -58,14 +63,16 @@ export function checkHooks(patient: Patient): Finding[] {
       {
         check: "hook",
         message: `${variable} ${mistake ?? `is ${env[variable]}`}`,
-        fix: mistake && "Run `jobguard install`, then restart the runner.",
+        fix: mistake && installAgain(patient),
       },
       ...(next && !existsSync(under(root, next))
         ? [
             {
               check: "hook",
               message: `the kept hook ${next} is missing`,
-              fix: `Remove ${nextHookVariable(event)}.`,
+              fix: file
+                ? `sed -i /^${nextHookVariable(event)}=/d ${shellQuote(file.path)}`
+                : `Unset ${nextHookVariable(event)}.`,
             },
           ]
         : []),
@@ -121,7 +128,7 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
         {
           check,
           message: `the runner's user cannot read ${closed}`,
-          fix: `chmod a+rX ${closed} and the folders above it`,
+          fix: openUp(user, closed, patient, `chmod a+r ${shellQuote(closed)}`),
         },
       ];
     const through = paths.map((path) => writableThrough(user, path, topOf(patient))).find(Boolean);
@@ -130,92 +137,24 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
           {
             check,
             message: `a job can change ${what} through ${through}`,
-            fix: `chown root: ${through} && chmod go-w ${through}`,
+            fix: `chown root: ${shellQuote(through)} && chmod go-w ${shellQuote(through)}`,
           },
         ]
       : [];
   });
   const open = file && !patient.singleUse && writableThrough(user, file.path, topOf(patient));
   if (open) {
-    const home = dirname(file.path);
-    const fix = `chown root ${file.path} ${home} && chmod 644 ${file.path} && chmod 1775 ${home}, and keep the runner under a folder that root owns`;
-    findings.push({
-      check,
-      message: `a job can change ${file.path} through ${open}, and so unset the hook at the next restart`,
-      fix,
-    });
+    const [path, home] = [shellQuote(file.path), shellQuote(dirname(file.path))];
+    const message = `a job can change ${file.path} through ${open}, and so unset the hook at the next restart`;
+    const folder = file.isDotEnv ? ` && chown root:${user.gid} ${home} && chmod 1775 ${home}` : "";
+    // Most runners are in their user's home, which cannot be taken from that user.
+    findings.push(
+      [file.path, dirname(file.path)].includes(open)
+        ? { check, message, fix: `chown root ${path} && chmod 644 ${path}${folder}` }
+        : { check, message, advice: "Move the runner under a folder that root owns, or make it single-use." },
+    );
   }
   return findings.length > 0
     ? findings
     : [{ check, message: "the runner's user can change neither the hook, the policy nor the variables" }];
-}
-
-export function checkAuditLog(patient: Patient, { audit, folder }: Settings): Finding[] {
-  if (!audit || !patient.user) return [];
-  const path = isAbsolute(audit.file) ? under(patient.root, audit.file) : resolve(folder, audit.file);
-  // On a single-use runner it is root that writes the log.
-  if (patient.singleUse)
-    return existsSync(dirname(path))
-      ? [{ check: "audit", message: `root adds each job's line to ${path}` }]
-      : [
-          {
-            check: "audit",
-            message: `${dirname(path)} does not exist`,
-            fix: `mkdir -p ${shellQuote(dirname(path))}`,
-          },
-        ];
-  if (canUse(patient.user, existsSync(path) ? path : dirname(path), topOf(patient), "write"))
-    return [{ check: "audit", message: `${path} can be written` }];
-  return [
-    {
-      check: "audit",
-      message: `the runner's user cannot write ${path}, which refuses every job`,
-      fix: `mkdir -p ${dirname(path)} && touch ${path} && chown ${patient.user.name} ${path}`,
-    },
-  ];
-}
-
-export function checkKey(patient: Patient, settings: Settings): Finding[] {
-  const path = credentialPath(settings);
-  const { method = "runner-key", consume_key } = settings.vault?.auth ?? {};
-  if (!path || method === "kubernetes") return [];
-  const check = "key";
-  let id: string;
-  try {
-    const text = credentialOnDisk(settings)() ?? "";
-    id = method === "runner-key" ? `key ${keyId(parseRunnerKey(text).key)}` : "there";
-  } catch (error) {
-    return [
-      {
-        check,
-        message: causeOf(error),
-        fix: method === "runner-key" ? "Make one with `jobguard keygen`." : `Put the credential in ${path}.`,
-      },
-    ];
-  }
-  // On a single-use runner the hook reads and consumes a copy.
-  const user = patient.singleUse ? undefined : patient.user;
-  const { mode, mtimeMs } = statSync(path);
-  const days = Math.floor((Date.now() - mtimeMs) / 86_400_000);
-  const found = (wrong: unknown, message: string, fix: string): Finding[] =>
-    wrong ? [{ check, message: `${path} ${message}`, fix }] : [];
-  const findings = [
-    ...found(
-      mode & 0o077 && process.platform !== "win32",
-      `has mode ${(mode & 0o777).toString(8)}`,
-      `chmod 600 ${path}`,
-    ),
-    ...found(days > KEY_DAYS, `is ${days} days old`, "Rotate it: see docs/vault.md."),
-    ...found(
-      user && !canUse(user, path, topOf(patient), "read"),
-      "cannot be read by the runner's user",
-      `chown ${user?.name} ${path}`,
-    ),
-    ...found(
-      user && consume_key && !canUse(user, dirname(path), topOf(patient), "write"),
-      "cannot be deleted by the runner's user, which consume_key needs",
-      "Move it to a folder of that user's.",
-    ),
-  ];
-  return findings.length > 0 ? findings : [{ check, message: `${path} is ${id}, ${days} days old` }];
 }

@@ -60,7 +60,7 @@ export function checkImage(patient: Patient, settings: Settings): Finding[] {
   const inChat = settings.chat?.some(({ slack, teams, discord, token }) =>
     [slack, teams, discord, token].some((value) => typeof value === "string"),
   );
-  const inHeaders = Object.entries(settings.vault?.headers ?? {}).some(
+  const inHeaders = Object.entries({ ...settings.vault?.headers, ...settings.audit?.headers }).some(
     ([name, value]) => /auth|token|secret|key/i.test(name) && typeof value === "string",
   );
   const baked = [

@@ -6,7 +6,7 @@ import type { User } from "../../users";
 import { withFile } from "./trusted";
 
 export const auditPath = ({ audit, folder }: Settings): string | undefined =>
-  audit && resolve(folder, audit.file);
+  audit?.file && resolve(folder, audit.file);
 
 /** Appends as root. With no text, it only shows that this can be done. */
 export function appendToLog(path: string, text: string): void {

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { Fault } from "../../fault";
 import type { Settings } from "../../policy/policy";
 import { existingUser, findUser, groupNamesOf } from "../../users";
-import { edit, type Change } from "../change";
+import { atNextStart, edit, type Change } from "../change";
 import { isInside, readIfThere, writeAtomically } from "../files";
 import { RunnerEnv } from "../runner-env";
 import { auditPath } from "./audit-log";
@@ -198,7 +198,7 @@ export async function planSingleUse(wishes: Wishes): Promise<SingleUsePlan> {
       ...userChanges(setup),
       ...keepChanges(setup),
       ...ownerChanges(setup, settings),
-      ...units,
+      ...atNextStart(units),
       ...(isStale ? [reload] : []),
     ],
     notes: [

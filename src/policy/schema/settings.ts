@@ -42,6 +42,8 @@ const value = textOr(
   v.pipe(mapping({ ...localEntries, vault: v.optional(vaultPlace) }), oneSource as v.RawCheckAction<Source>),
 );
 
+const headers = dictionary(v.pipe(v.string(), v.regex(/^[\w-]+$/, "is not a header's name")), localValue);
+
 interface LocalSource {
   file?: string;
   env?: string;
@@ -84,9 +86,7 @@ const vaultEntries = mapping({
   client_key: v.optional(text),
   tls_server_name: v.optional(text),
   namespace: v.optional(scalar),
-  headers: v.optional(
-    dictionary(v.pipe(v.string(), v.regex(/^[\w-]+$/, "is not a header's name")), localValue),
-  ),
+  headers: v.optional(headers),
   kv: described(
     "The KV version of each mount, to save asking Vault.",
     dictionary(v.string(), v.pipe(scalar, v.picklist(["1", "2"]))),
@@ -219,7 +219,22 @@ export const settingEntries = {
   ),
   github: v.optional(github),
   gitlab: v.optional(gitlab),
-  audit: v.optional(mapping({ file: text })),
+  audit: v.optional(
+    v.pipe(
+      mapping({
+        file: v.optional(text),
+        url: described("A collector that takes each line as a POST of JSON.", url),
+        headers: v.optional(headers),
+      }),
+      refine((audit) =>
+        audit.file || audit.url
+          ? audit.headers && !audit.url
+            ? "has headers but no url"
+            : undefined
+          : "needs file or url",
+      ),
+    ),
+  ),
   approval: v.optional(
     mapping({
       timeout: described("How long a job waits. The default is 10m.", duration),

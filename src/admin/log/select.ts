@@ -1,0 +1,66 @@
+import { readdirSync, statSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { parseDuration } from "../../duration";
+import { Fault } from "../../fault";
+import { anyCase, compilePatterns, exact } from "../../policy/pattern";
+import type { AuditLine } from "../../report/audit-reader";
+
+export interface Filters {
+  since?: string;
+  verdict?: string;
+  repository?: string;
+  actor?: string;
+  rule?: string;
+  secret?: string;
+}
+
+/** A log and those that logrotate made of it, as `audit.jsonl.2.gz` or `audit.jsonl-20270104`, oldest first. */
+export function withRotated(path: string): string[] {
+  const isRotated = (name: string): boolean =>
+    name.startsWith(basename(path)) && /^[.-][\d-]+(?:\.gz)?$/.test(name.slice(basename(path).length));
+  const rotated = readdirSync(dirname(path))
+    .filter(isRotated)
+    .map((name) => join(dirname(path), name));
+  return [...rotated.sort((a, b) => statSync(a).mtimeMs - statSync(b).mtimeMs), path];
+}
+
+function startOf(since: string, now: number): string {
+  const age = parseDuration(since);
+  const time = age === undefined ? (/^\d{4}-\d\d-\d\d/.test(since) ? Date.parse(since) : NaN) : now - age;
+  if (Number.isNaN(new Date(time).getTime()))
+    throw new Fault("usage", "--since must be an age such as 7d, or a date such as 2027-01-04");
+  return new Date(time).toISOString();
+}
+
+/** A secret is known by its variable's name, and by its path. */
+const namesOfSecrets = ({ secrets = [], sources = {} }: AuditLine): string[] => [
+  ...secrets,
+  ...Object.values(sources).map(({ path }) => path),
+];
+
+export function selector(
+  { since, verdict, repository, actor, rule, secret }: Filters,
+  now: number,
+): (entry: AuditLine) => boolean {
+  const start = since && startOf(since, now);
+  const by = (
+    pattern: string | undefined,
+    fold: typeof exact,
+    values: (entry: AuditLine) => unknown[],
+  ): ((entry: AuditLine) => boolean) => {
+    if (pattern === undefined) return () => true;
+    const matches = compilePatterns([pattern], fold);
+    return (entry) =>
+      values(entry).some((value) => typeof value === "string" && (value === pattern || matches(value)));
+  };
+  const tests = [
+    by(repository, anyCase, ({ job }) => [job.repository]),
+    by(actor, anyCase, ({ job }) => [job.actor, job.triggering_actor]),
+    by(rule, exact, (entry) => [entry.rule]),
+    by(secret, exact, namesOfSecrets),
+  ];
+  return (entry) =>
+    (!start || entry.time >= start) &&
+    (!verdict || entry.verdict === verdict) &&
+    tests.every((test) => test(entry));
+}

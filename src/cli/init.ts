@@ -1,0 +1,175 @@
+import { existsSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { createInterface } from "node:readline/promises";
+import { readIfThere } from "../admin/files";
+import { keyChanges, lockChanges, policyChanges, type Answers } from "../admin/init";
+import { DEFAULT_PREFIX, envFileOf, policyOf } from "../admin/install";
+import { applySetup, differences } from "../admin/vault/apply";
+import { ADMIN, Browser } from "../admin/vault/browser";
+import { planSetup } from "../admin/vault/plan";
+import { Fault } from "../fault";
+import type { Env } from "../files";
+import { PolicyFile } from "../policy/load";
+import type { Settings } from "../policy/policy";
+import { vaultVariable } from "../stores/vault/address";
+import { expectOk } from "../stores/vault/client";
+import { shellQuote } from "../text";
+import { collect, personalSession, POLICY_FLAG, say, type Context, type Register } from "./context";
+import {
+  carryOut,
+  planFor,
+  runnerUser,
+  singleUseOf,
+  USER_FLAG,
+  type Options as InstallOptions,
+} from "./install";
+import { loadPolicy } from "./load";
+
+interface Options extends InstallOptions {
+  pool?: string;
+  vaultAddress?: string;
+  repository?: string;
+  ref: string;
+  secret?: string[];
+}
+
+/** A flag wins. Without one, a terminal is asked, and anywhere else the default holds. */
+async function answer(
+  given: string | undefined,
+  flag: string,
+  question: string,
+  fallback?: string,
+): Promise<string> {
+  if (given !== undefined) return given;
+  if (!process.stdin.isTTY) {
+    if (fallback === undefined) throw new Fault("usage", `give ${flag}, or run this on a terminal`);
+    return fallback;
+  }
+  const terminal = createInterface({ input: process.stdin, output: process.stdout });
+  const typed = await terminal.question(`${question}${fallback ? ` [${fallback}]` : ""}: `).catch(() => {
+    throw new Fault("usage", "it was stopped, and nothing was changed");
+  });
+  terminal.close();
+  return typed.trim() || (fallback ?? answer(undefined, flag, question));
+}
+
+function secretOf(text: string): [string, string] {
+  const [, name, place] = /^([^=]+)=(.+)$/.exec(text) ?? [];
+  if (!name || !place) throw new Fault("usage", "a secret is given as NAME=path#key");
+  return [name, place];
+}
+
+async function answersFor(options: Options, earlier: Settings | undefined, env: Env): Promise<Answers> {
+  const pool = await answer(
+    options.pool,
+    "--pool",
+    "A name for the runners that share this key and policy",
+    earlier?.pool ?? "default",
+  );
+  const address = await answer(
+    options.vaultAddress,
+    "--vault-address",
+    "Vault's address",
+    earlier?.vault?.address?.[0] ?? vaultVariable(env, "ADDR"),
+  );
+  const repository = await answer(
+    options.repository,
+    "--repository",
+    "The first repository to admit, as owner/name",
+  );
+  const secrets =
+    options.secret ??
+    [
+      await answer(undefined, "--secret", `A secret for ${options.ref}, as NAME=path#key, or none`, ""),
+    ].filter(Boolean);
+  // The runner does not have this shell's variables.
+  const [ca, namespace] = earlier?.vault?.address
+    ? []
+    : [vaultVariable(env, "CACERT"), vaultVariable(env, "NAMESPACE")];
+  return {
+    pool,
+    repository,
+    ref: options.ref,
+    secrets: Object.fromEntries(secrets.map(secretOf)),
+    vault: { address, ca_cert: ca && resolve(ca), namespace },
+  };
+}
+
+async function setUpVault(path: string, env: Env): Promise<void> {
+  const { policy } = await loadPolicy(path, [], env);
+  const session = personalSession(policy, env);
+  const browser = new Browser(session);
+  const plan = await planSetup(policy, { remove: false }, env, browser);
+  if ((await differences(browser, plan)).length === 0) return;
+  await applySetup(session, plan);
+  say(`done: set up the pool ${policy.pool} in Vault`, ...plan.limits);
+}
+
+async function run(options: Options, context: Context): Promise<void> {
+  const { env } = context;
+  const runnerDir = await answer(
+    options.runnerDir,
+    "--runner-dir",
+    "The runner's folder",
+    existsSync("config.sh") ? process.cwd() : undefined,
+  );
+  const host = { runnerDir, prefix: resolve(options.prefix) };
+  const envFile = envFileOf(host) ?? "";
+  const path = resolve(policyOf(host, { flag: options.policy, shell: env.JOBGUARD_POLICY }));
+  const earlier = existsSync(path) ? new PolicyFile(path).validate() : undefined;
+  const answers = await answersFor(options, earlier, env);
+
+  // All that can be wrong in the answers shows before anything is changed.
+  const policy = policyChanges(path, answers);
+  const vault = earlier?.vault?.address
+    ? earlier.vault
+    : { ...earlier?.vault, ...answers.vault, address: [answers.vault.address] };
+  expectOk(
+    await personalSession({ folder: dirname(path), vault }, env)("GET", "sys/auth"),
+    "set up Vault",
+    "login",
+    ADMIN,
+  );
+  await planFor(host, options, context);
+
+  const owner = options.singleUse || singleUseOf(host) ? undefined : runnerUser(host, options.user);
+  if (policy.length > 0) carryOut(policy, options);
+  const settings = new PolicyFile(path).validate();
+  const { changes, notes } = await planFor(host, options, context);
+  const restart = changes.length > 0 && carryOut(changes, options, notes);
+  const rest = [...keyChanges(settings, owner), ...lockChanges(envFile, owner)];
+  if (rest.length > 0) carryOut(rest, options);
+  await setUpVault(path, env);
+
+  const unit = readIfThere(join(dirname(envFile), ".service"))
+    ?.toString()
+    .trim();
+  say(
+    settings.mode === "audit"
+      ? `${path} is in audit mode, so every job runs.`
+      : `Only the jobs that ${path} allows will run here.`,
+    ...(restart
+      ? [unit ? `Restart the runner: sudo systemctl restart ${shellQuote(unit)}` : "Restart the runner."]
+      : []),
+  );
+}
+
+export const init: Register = (program, context) => {
+  program
+    .command("init")
+    .description("guard a runner: do what install, keygen and vault setup do, with a first rule")
+    .option("--runner-dir <folder>", "the GitHub runner's folder")
+    .option(
+      "--pool <name>",
+      "the runners that share this key and policy (default: the policy's, else default)",
+    )
+    .option("--vault-address <url>", "Vault's address (default: the policy's, else VAULT_ADDR)")
+    .option("--repository <owner/name>", "a repository to admit")
+    .option("--secret <NAME=path#key>", "a secret for its jobs on --ref; may be repeated", collect)
+    .option("--ref <ref>", "the ref whose jobs get the secrets", "refs/heads/main")
+    .option("--single-use", "have the runner's systemd service start afresh for each job")
+    .option("--prefix <folder>", "where the hook lives", DEFAULT_PREFIX)
+    .option(...USER_FLAG)
+    .option(...POLICY_FLAG)
+    .action((options: Options) => run(options, context));
+};

@@ -1,0 +1,134 @@
+import { writeFileSync } from "node:fs";
+import { resolve } from "node:path";
+import { Option } from "commander";
+import { metricsOf } from "../admin/log/metrics";
+import { pageOf } from "../admin/log/page";
+import { selector, withRotated, type Filters } from "../admin/log/select";
+import { headlineOf, Summary, tablesOf } from "../admin/log/summary";
+import { Fault } from "../fault";
+import { writeAll, type Env } from "../files";
+import { describeJob } from "../job";
+import { PolicyFile } from "../policy/load";
+import type { AuditLine } from "../report/audit-reader";
+import { count } from "../text";
+import { JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
+import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
+import { aligned } from "./terminal";
+
+interface Options extends Filters {
+  policy?: string;
+  include?: string[];
+  limit: string;
+  summary?: boolean;
+  unused?: boolean;
+  html?: string;
+  metrics?: boolean;
+  json?: boolean;
+}
+
+function policysLogs(path: string): string[] {
+  const { audit, folder } = new PolicyFile(path).essentials();
+  if (!audit?.file) throw new Fault("usage", "the policy has no audit.file", "Name the logs to read.");
+  return withRotated(resolve(folder, audit.file));
+}
+
+function showJobs(entries: AuditLine[], summary: Summary): string[] {
+  const rows = entries.map(({ time, verdict, mode, job, reason, secrets = [] }) => [
+    time.slice(0, 16).replace("T", " "),
+    verdict === "deny" && mode === "audit" ? "ran" : verdict,
+    `${describeJob(job)}; run ${job.run_id ?? "unknown"}; ${reason}${secrets.length > 0 ? `; got ${secrets.join(", ")}` : ""}`,
+  ]);
+  const more =
+    summary.jobs > entries.length ? [`These are the last ${entries.length}. --limit shows more.`] : [];
+  return [...aligned(rows), headlineOf(summary), ...more];
+}
+
+const showSummary = (summary: Summary): string[] => [
+  headlineOf(summary),
+  ...tablesOf(summary, 10).flatMap(({ title, head, rows }) =>
+    rows.length > 0 ? ["", `${title}:`, ...aligned([head, ...rows]).map((line) => `  ${line}`)] : [],
+  ),
+];
+
+async function showUnused(summary: Summary, options: Options, env: Env): Promise<void> {
+  const { policy, unread } = await loadPolicy(policyPath(env, options.policy), options.include, env);
+  note(...unread.map((text) => `warning: ${text}`));
+  const used = new Set(summary.rules.rows().map(({ columns }) => columns[0]));
+  const unused = [...policy.deny, ...policy.allow]
+    .filter(({ name }) => !used.has(name))
+    .map((rule) => ({ kind: rule.kind, name: rule.name, ...rule.position() }));
+  if (options.json) return sayJson({ jobs: summary.jobs, unused });
+  say(
+    ...aligned(unused.map(({ kind, name, file, line }) => [`${kind} rule "${name}"`, `${file}:${line}`])),
+    `${count(unused.length, "rule")} decided none of ${count(summary.jobs, "job")}.`,
+  );
+}
+
+async function run(logs: string[], options: Options, env: Env): Promise<void> {
+  if (!/^\d+$/.test(options.limit)) throw new Fault("usage", "--limit must be a number");
+  const [isWanted, summary] = [selector(options, Date.now()), new Summary()];
+  const limit =
+    options.summary || options.unused || options.html || options.metrics ? 0 : Number(options.limit);
+  let kept: AuditLine[] = [];
+  const latest = (): AuditLine[] =>
+    kept
+      .sort((a, b) => Number(a.time > b.time) - Number(a.time < b.time))
+      .slice(Math.max(0, kept.length - limit));
+  for (const log of logs.length > 0 ? logs : policysLogs(policyPath(env, options.policy))) {
+    await eachAuditLine(log, (entry) => {
+      if (!isWanted(entry)) return;
+      summary.add(entry);
+      if (limit > 0 && kept.push(entry) > 2 * limit) kept = latest();
+    });
+  }
+  if (options.unused) return showUnused(summary, options, env);
+  if (options.metrics) return writeAll(1, metricsOf(summary));
+  // The page names repositories and secrets' paths, as the log does.
+  if (options.html) writeFileSync(options.html, pageOf(summary), { mode: 0o640 });
+  if (options.json)
+    return sayJson({
+      total: summary.jobs,
+      ...summary.totals,
+      ...(options.summary ? { tables: tablesOf(summary, Infinity) } : { jobs: latest() }),
+    });
+  say(
+    ...(options.html
+      ? [headlineOf(summary), `Wrote ${options.html}.`]
+      : options.summary
+        ? showSummary(summary)
+        : showJobs(latest(), summary)),
+  );
+}
+
+export const log: Register = (program, { env }) => {
+  program
+    .command("log")
+    .description("list or sum up the jobs in audit logs")
+    .argument(
+      "[audit-log...]",
+      "plain or gzipped, or - (default: the policy's audit.file and its rotated logs)",
+    )
+    .option("--since <age-or-date>", "only jobs since then, such as 7d or 2027-01-04")
+    .addOption(new Option("--verdict <verdict>", "only jobs with this verdict").choices(["allow", "deny"]))
+    .option("--repository <pattern>", "only jobs of such a repository")
+    .option("--actor <pattern>", "only jobs that this person started or re-ran")
+    .option("--rule <pattern>", "only jobs that this rule decided")
+    .option("--secret <pattern>", "only jobs that got a secret with this name or path")
+    .option("--limit <number>", "how many of the latest jobs to list", "50")
+    .option("--summary", "sum up refusals, rules, secrets and timings")
+    .addOption(
+      new Option("--unused", "name the rules that decided none of these jobs").conflicts([
+        "summary",
+        "html",
+        "metrics",
+      ]),
+    )
+    .option("--html <file>", "write the summary as one web page")
+    .addOption(
+      new Option("--metrics", "print the summary in Prometheus's text format").conflicts(["html", "json"]),
+    )
+    .option(...POLICY_FLAG)
+    .option(...INCLUDE_FLAG)
+    .option(...JSON_FLAG)
+    .action((logs: string[], options: Options) => run(logs, options, env));
+};

@@ -1,0 +1,99 @@
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { EXAMPLES } from "../../src/cli/examples";
+import { wrap } from "../../src/cli/terminal";
+import { APP, exec, expectAdmitted, HOOK, Host, jobguard, startVault } from "../support";
+
+/** Runs the command on a terminal of 80 columns. Each answer is typed when a question ends. */
+const PTY = `
+import fcntl, os, pty, struct, sys, termios
+pid, fd = pty.fork()
+if pid == 0:
+    fcntl.ioctl(0, termios.TIOCSWINSZ, struct.pack("HHHH", 24, 80, 0, 0))
+    os.execv(sys.argv[1], sys.argv[1:])
+answers = sys.stdin.read().splitlines()
+try:
+    while text := os.read(fd, 4096):
+        sys.stdout.buffer.write(text)
+        if answers and b": " in text[-12:]: os.write(fd, answers.pop(0).encode() + b"\\r")
+except OSError: pass`;
+const onTerminal = async (host, words, env = {}, input = "") =>
+  (
+    await exec("python3", ["-c", PTY, process.execPath, join(HOOK, "dist/jobguard.js"), ...words], {
+      input,
+      env: { JOBGUARD_POLICY: host.policyFile, ...env },
+    })
+  ).stdout;
+
+test.each(Object.keys(EXAMPLES))(
+  "the help of `jobguard %s` has an example, and describes each flag",
+  async (path) => {
+    const { stdout } = await jobguard([...path.split(" ").filter(Boolean), "--help"]);
+    expect(stdout).toMatch(/Example:\n {2}.*jobguard/);
+    expect(stdout.split("\n").filter((line) => /^ {2}-\S+( <\S+>)? *$/.test(line))).toEqual([]);
+    expect(stdout).not.toContain("undefined");
+  },
+);
+
+test("a terminal gets colour unless NO_COLOR is set, and lines that fit", async () => {
+  const host = new Host({
+    allow: [{ ...APP, ref: ["refs/heads/main", "refs/tags/v*"], workflow: "a-long-name-for-a-workflow.yml" }],
+  });
+  const words = ["explain", "--repository", "acme/app", "--ref", "refs/heads/dev"];
+  expect(await onTerminal(host, words)).toContain("Verdict: \x1b[31mdeny\x1b[0m");
+  const plain = await onTerminal(host, words, { NO_COLOR: "1" });
+  expect(plain.split("\r\n").filter((line) => line.length > 80 || line.includes("\x1b"))).toEqual([]);
+  expect(plain.split(/\s+/)).toEqual((await host.cli(words)).stdout.split(/\s+/));
+});
+
+test("a wrapped fix is still the same command, or still a comment", async () => {
+  const run = async (fix) =>
+    (await exec("sh", ["-c", wrap(`     fix     ${fix}`, 40).join("\n").replace("fix", "")])).text;
+  expect(await run("printf %s/ one 'two words in quotes that are long' three four five")).toBe(
+    "one/two words in quotes that are long/three/four/five/",
+  );
+  expect(await run("# Move the runner under a folder that root owns, or make it single-use.")).toBe("");
+});
+
+test("bash completes commands and flags", async () => {
+  const { stdout: script } = await jobguard(["completion", "bash"]);
+  const complete = async (line) =>
+    (
+      await exec("bash", [
+        "-c",
+        `${script}\nCOMP_WORDS=(jobguard ${line}); COMP_CWORD=$((\${#COMP_WORDS[@]} - 1)); _jobguard; echo "\${COMPREPLY[@]}"`,
+      ])
+    ).stdout.trim();
+  expect(await Promise.all(["in", "vault p", "vault prune --o", "log --si"].map(complete))).toEqual([
+    "init install",
+    "prune",
+    "--older-than",
+    "--since",
+  ]);
+});
+
+test("init asks on a terminal, changes nothing for a wrong answer, and can be run again", async () => {
+  const [vault, host] = [await startVault(), new Host()];
+  await vault.put("secret/app", { token: "a-token-value" });
+  const env = { VAULT_ADDR: vault.address, VAULT_TOKEN: "root" };
+  const prefix = ["--prefix", join(host.folder, "opt")];
+  const init = (flags, more = {}) =>
+    host.cli(["init", ...prefix, "--runner-dir", host.runner, ...flags], { env: { ...env, ...more } });
+  expect(await init(["--repository", "acme/app"], { VAULT_TOKEN: "wrong" })).toMatchObject({
+    status: 2,
+    stdout: "",
+  });
+  expect(await init(["--repository", "acme"])).toMatchObject({ status: 2, stdout: "" });
+
+  const answers = [host.runner, "builders", "", "acme/app", "TOKEN=secret/app#token"].join("\n");
+  expect(await onTerminal(host, ["init", ...prefix], env, answers)).toContain("Restart the runner");
+  const job = (facts?) => host.run({ env: host.dotEnv(), ...facts });
+  expectAdmitted(await job(), { TOKEN: "a-token-value" });
+  expectAdmitted(await job({ ref: "refs/heads/dev" }), {});
+  expect((await init(["--repository", "acme/app"])).stdout).toMatch(
+    /^Only the jobs that \S+ allows will run here.\n$/,
+  );
+  await init(["--repository", "acme/web", "--secret", "WEB=secret/app#token"]);
+  expectAdmitted(await job({ repository: "acme/web" }), { WEB: "a-token-value" });
+  expect(host.audit()).toHaveLength(3);
+});
