@@ -42,17 +42,17 @@ async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Del
       (await import("./pipeline/github-app")).askAboutPeople(run, awaiting),
     );
 
-  const decision = decide(policy, run.job);
-  run.rule = decision.by?.rule;
-  if (decision.verdict === "deny") return refusalByPolicy(decision, run.job);
-
-  // An earlier rule that gives less, or asks for more, must not be passed over because a server was down.
+  // A rule must not be passed over because a server was down: it may give less than a later one, or ask for more.
   const { unanswered, unknown } = run.job;
   if (unanswered && dependsOn(policy, run.job, unanswered))
     throw new Fault(
       "network",
-      `an earlier rule may be the one for this job, and that cannot be established: ${unknown?.actor?.replace(/\.$/, "")}`,
+      `the rule for this job cannot be established: ${(unknown?.actor ?? unknown?.origin)?.replace(/\.$/, "")}`,
     );
+
+  const decision = decide(policy, run.job);
+  run.rule = decision.by?.rule;
+  if (decision.verdict === "deny") return refusalByPolicy(decision, run.job);
 
   const { rule } = decision.by;
   const { require: required } = rule;

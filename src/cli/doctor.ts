@@ -104,6 +104,8 @@ async function examine(options: Options, env: Env): Promise<Finding[]> {
   const patient = patientOf(options, env);
   const path = under(options.root, policyPath(patient.env, options.policy));
   const { policy, findings } = await checkPolicy(path, options.root);
+  // With mistakes in a GitLab host's policy, the checks for GitHub's runner would only mislead.
+  if (!policy && /^["\s]*gitlab"?:/m.test(readIfThere(path)?.toString() ?? "")) return findings;
   const included = (policy?.include ?? []).flatMap((entry) =>
     typeof entry === "string" ? resolve(dirname(path), entry) : [],
   );

@@ -1,7 +1,7 @@
 import type { Deadline } from "../deadline";
 import { causeOf, Fault } from "../fault";
 import type { Env } from "../files";
-import { noPullRequest, type Job } from "../job";
+import { noPullRequest, type FactName, type Job } from "../job";
 import { dig, digList, digText, parseJson } from "../json";
 import { send } from "../net/http";
 import type { Route } from "../net/messages";
@@ -9,8 +9,9 @@ import { retry } from "../net/retry";
 import type { Settings } from "../policy/policy";
 import { mergeRequestOf, type Response } from "./response";
 
-/** The facts that rest on GitLab's answer about the job. */
-const FROM_API = ["actor", "actor_id", "event", "author", "base_ref", "label"] as const;
+/** The facts that rest on each of GitLab's two answers. */
+const ABOUT_JOB = ["actor", "actor_id", "event"] as const;
+const ABOUT_REQUEST = ["author", "base_ref", "label"] as const;
 
 async function routeTo(server: URL, settings: Settings, env: Env): Promise<Route> {
   const ca =
@@ -37,7 +38,8 @@ export async function askGitLab(
     };
     const way = await (route ??= routeTo(request.url, settings, env));
     const { status, text } = await retry(() => send(request, way, deadline), deadline, { maxRetries: 2 });
-    if (status !== 200) throw new Fault("job", `GitLab's API answered ${status}`);
+    if (status !== 200)
+      throw new Fault(status >= 500 || status === 429 ? "network" : "job", `GitLab's API answered ${status}`);
     return parseJson(text);
   };
   const known: Job = { ...job };
@@ -61,19 +63,27 @@ export async function askGitLab(
     if (!source) throw new Fault("job", "GitLab did not say which project the merge request comes from");
     known.origin = source === job.repository_id ? "internal" : "fork";
   };
+  const failed: FactName[] = [];
   const number = mergeRequestOf(job);
   await Promise.all([
     askJob().catch((error: unknown) => {
       for (const fact of ["actor", "event"] as const)
         if (known[fact] === undefined) unknown[fact] = `${causeOf(error)}.`;
       // A host with no address was never going to know. One that has asked in vain must not guess.
-      if (address)
-        known.unanswered = FROM_API.filter(
-          (fact) => known[fact] === undefined || (fact === "label" && !known.labels),
-        );
+      if (address) failed.push(...(number ? ABOUT_JOB : [...ABOUT_JOB, ...ABOUT_REQUEST]));
     }),
-    number && askMergeRequest(number).catch((error: unknown) => (unknown.origin = `${causeOf(error)}.`)),
+    number &&
+      askMergeRequest(number).catch((error: unknown) => {
+        unknown.origin = `${causeOf(error)}.`;
+        // A server that does not let a job's token read merge requests answers so every time, and that is no failure.
+        if (error instanceof Fault && !["job", "policy"].includes(error.code))
+          failed.push("origin", ...ABOUT_REQUEST);
+      }),
   ]);
+  const unanswered = failed.filter(
+    (fact) => known[fact] === undefined || fact === "origin" || fact === "label",
+  );
+  if (unanswered.length > 0) known.unanswered = unanswered;
   // A merge request's pipeline can have a plain branch for its ref, so only the event rules one out.
   if (known.event && !/merge_request|pull_request|pipeline/.test(known.event))
     return { ...known, ...noPullRequest() };

@@ -1,10 +1,13 @@
+import { resolve } from "node:path";
 import { asFault } from "../fault";
 import type { Env } from "../files";
 import { mayAskPerson } from "../policy/needs";
 import type { Policy } from "../policy/policy";
+import { shellQuote } from "../text";
+import { findUser } from "../users";
 import { PREPARE_SECONDS, waitSeconds, type GitLabSettings } from "./config";
 import { Engine } from "./engine";
-import { verifyUser } from "./job-user";
+import { asUser, verifyUser } from "./job-user";
 import { DEFAULT_RUNNER_CONFIG, readRunnerConfig } from "./runner-config";
 
 interface Finding {
@@ -38,6 +41,14 @@ function ofExecutor(
   }
   const ofUser = (name: string): Finding[] => {
     verifyUser(name, policy, path);
+    const log = policy.audit?.file && resolve(policy.folder, policy.audit.file);
+    if (log && asUser(findUser(name), '[ -w "$0" ] || [ -O "$0" ]', log))
+      return [
+        {
+          message: `${name} can change the audit log`,
+          fix: `chown root: ${shellQuote(log)} && chmod 640 ${shellQuote(log)}`,
+        },
+      ];
     return [{ message: `${name} can neither read the key nor change the policy` }];
   };
   return [

@@ -1,8 +1,9 @@
 import { spawnSync } from "node:child_process";
 import { causeOf, Fault } from "../fault";
-import type { Env } from "../files";
+import { writeAll, type Env } from "../files";
 import { digText, parseJson } from "../json";
 import { quoteServer } from "../net/quote";
+import { inert } from "../text";
 import { isAbandoned, type Holder } from "./holder";
 
 /** On each container, the job's name. On the job's network, its holder. */
@@ -45,10 +46,13 @@ export class Engine {
 
   /** Removes a job's containers, its builds volume and its network. */
   remove(name: string): void {
-    const containers = this.list("ps", "--all", "--quiet", "--filter", `label=${LABEL}=${name}`);
+    const listed = this.attempt("ps", "--all", "--quiet", "--filter", `label=${LABEL}=${name}`);
+    const containers = listed.stdout.split("\n").filter(Boolean);
     // Podman would first wait ten seconds for each to stop.
     for (const each of containers) this.attempt("kill", each);
-    if (containers.length > 0) this.attempt("rm", "--force", "--volumes", ...containers);
+    const { failure } =
+      containers.length > 0 ? this.attempt("rm", "--force", "--volumes", ...containers) : listed;
+    if (failure) writeAll(2, `jobguard: cannot remove the containers of ${name}: ${inert(failure)}.\n`);
     this.attempt("volume", "rm", "--force", name);
     this.attempt("network", "rm", name);
   }

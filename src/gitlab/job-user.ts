@@ -55,7 +55,15 @@ export function verifyUser(name: string, settings: Settings, policyPath: string,
         "Make it root's, with mode 600.",
       );
   }
-  for (const path of [policyPath, folder]) {
+  const included = (settings.include ?? []).flatMap((entry) =>
+    typeof entry === "string" ? resolve(folder, entry) : [],
+  );
+  const inFolders = included.flatMap((path) =>
+    fs.statSync(path, { throwIfNoEntry: false })?.isDirectory()
+      ? fs.readdirSync(path).map((name) => resolve(path, name))
+      : [],
+  );
+  for (const path of [policyPath, folder, ...included, ...inFolders]) {
     if (asUser(user, '[ -w "$0" ] || [ -O "$0" ]', path))
       throw new Fault("policy", `the job's user ${name} can change ${path}`, "Let only root write it.");
   }
@@ -82,13 +90,22 @@ export function openSlot(slot: Slot, user: User): void {
     fs.chmodSync(top, mode | 0o011);
     fs.mkdirSync(folder, { recursive: true });
     giveFolder(folder, user);
+    if (!asUser(user, 'cd "$0"', folder))
+      throw new Fault(
+        "delivery",
+        `${user.name} cannot reach ${folder}`,
+        `Let all users pass through the folders above ${top}.`,
+      );
   }
 }
 
-/** Root does not walk a tree that a job may still change under it. */
+/** The job's user removes what it can, so that root walks as little as possible of a tree that a job made. */
 function removeBuilds({ builds }: Slot, user: User): void {
   if (!fs.existsSync(builds)) return;
   asUser(user, 'chmod -R u+rwX "$0"; find "$0" -mindepth 1 -delete', builds);
+  giveFolder(builds, ROOT);
+  if (fs.readdirSync(builds).length > 0)
+    asUser({ ...user, ...ROOT }, 'rm -rf --one-file-system "$0"/* "$0"/.[!.]* "$0"/..?*', builds);
   fs.rmdirSync(builds);
 }
 

@@ -62,9 +62,10 @@ export class GitLab implements Platform {
     // A GitLab that hangs must leave time to say so.
     const patience = new Deadline(Math.min(API_WAIT, deadline.remaining() / 2));
     const known = await askGitLab(job, this.response, this.policy, this.env, patience);
+    const tier = known.unanswered?.includes("event") ? " So it counts as a merge request's." : "";
     if (known.unanswered)
       log("warning", [
-        `jobguard: GitLab did not say what started this job, so it counts as a merge request's: ${known.unknown?.actor}`,
+        `jobguard: GitLab did not tell all about this job: ${known.unknown?.actor ?? known.unknown?.origin}${tier}`,
       ]);
     return known;
   }

@@ -70,7 +70,7 @@ export function claimSlot(settings: GitLabSettings, response: Response, env: Env
     const slot: Slot = {
       ...{ holder, user, isDedicated: settings.users !== undefined, lock: join(locksOf(settings), name) },
       builds: join(builds, `${project}-${name}`),
-      cache: join(cache, `${project}${reach}-${name}`),
+      cache: join(cache, `cache-${project}${reach}-${name}`),
     };
     if (!createOnce(slot.lock, JSON.stringify(slot))) continue;
     fs.writeFileSync(attemptFile(env, "slot"), JSON.stringify(slot), { mode: 0o600 });

@@ -34,6 +34,10 @@ const REVOKE_WAIT = 10_000;
 /** The runner shows `config`'s and `cleanup`'s standard error, and not their standard output. */
 const warn = (text: string): void => writeAll(2, `jobguard: ${inert(text)}.\n`);
 
+function noteExitCode({ BUILD_EXIT_CODE_FILE: file }: Env, code: number): void {
+  if (file) writeFileSync(file, String(code));
+}
+
 async function revoke(admission: Admission | undefined, env: Env): Promise<void> {
   for (const failure of admission ? await release(admission, env, new Deadline(REVOKE_WAIT)) : [])
     warn(`job ${admission?.job}: ${failure}`);
@@ -86,17 +90,18 @@ export async function prepare(env: Env): Promise<Outcome> {
   const [platform, deadline] = [new GitLab(env), interruptibleDeadline(DEFAULT_TIMEOUT)];
   if (!(await guard(platform, env, deadline))) {
     if (platform.code === "signal") return "interrupted";
-    if (env.BUILD_EXIT_CODE_FILE)
-      writeFileSync(
-        env.BUILD_EXIT_CODE_FILE,
-        String(BY_POLICY.includes(platform.code ?? "") ? REFUSED : FAULT),
-      );
+    noteExitCode(env, BY_POLICY.includes(platform.code ?? "") ? REFUSED : FAULT);
     return "failed";
   }
   if (deadline.interrupted) return "interrupted";
   // In audit mode a job that would be refused runs too, with no secrets.
   const response = readResponse(env);
-  if (!readAdmission(env, response)) platform.stage({ secrets: [] })();
+  try {
+    if (!readAdmission(env, response)) platform.stage({ secrets: [] })();
+  } catch (error) {
+    noteExitCode(env, FAULT);
+    throw error;
+  }
   const { settings } = readAdmission(env, response) ?? {};
   const waiting = interruptibleDeadline(2 * SERVICE_WAIT);
   const warnings =
@@ -114,7 +119,7 @@ export async function run(env: Env, scriptPath: string, stage: string): Promise<
   if (!admission) throw new Fault("job", `refused to run ${stage}: this job has no recorded admission`);
   const script = readBytes(scriptPath, "the stage's script", "job", LIMITS.jobBytes);
   const code = await runStage(executorFor(admission.settings, response, env), admission, script, stage, env);
-  if (code !== 0 && env.BUILD_EXIT_CODE_FILE) writeFileSync(env.BUILD_EXIT_CODE_FILE, String(code));
+  if (code !== 0) noteExitCode(env, code);
   return code === 0 ? "done" : "failed";
 }
 

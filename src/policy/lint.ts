@@ -105,7 +105,7 @@ function gitlabSlips(rule: Rule): (string | false)[] {
     rule.kind === "allow" &&
       takes(rule, "origin", "unknown") &&
       !rule.require?.approval &&
-      "admits origin unknown, which on GitLab includes a fork's merge requests. Set gitlab.url, so that a project's own are internal",
+      "admits origin unknown, which on GitLab includes a fork's merge requests. With gitlab.url, a project's own are internal and need no such rule",
   ];
 }
 

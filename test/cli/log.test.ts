@@ -43,7 +43,7 @@ test("the list, the summary, the unused rules and the metrics", async () => {
     /^\S+ \S+ {2}deny {2}acme\/app, .*dev, push by Ada; run 2; no rule allows it\n1 job from .*: 0 admitted, 1 refused.\n$/,
   );
   expect(await log("--summary")).toMatch(
-    /1 {2}acme\/app {3}no rule allows it: rule "app" needs ref refs\/heads\/main\n[^]*2 {2}NPM {3}vault {2}secret\/repos\/acme\/app\/npm/,
+    /1 {2}acme\/app {4}no rule allows it: rule "app" needs ref refs\/heads\/main\n[^]*2 {2}NPM {3}vault {2}secret\/repos\/acme\/app\/npm/,
   );
   expect(await log("--unused")).toMatch(
     /^deny rule "never" {2}\S+policy.yaml:\d+\n1 rule decided none of 4 jobs/,

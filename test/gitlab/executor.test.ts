@@ -254,8 +254,45 @@ describe("as a second user", () => {
     expect(await outcome([{ ...APP, secrets }])).toContain("Vault forbids");
     answer = [500];
     expect(await outcome([{ ...APP, secrets }])).toMatch(/GitLab's API answered 500[^]*Vault forbids/);
-    expect(await outcome(ordered)).toMatch(/refused this job: an earlier rule may be the one.*answered 500/);
+    expect(await outcome(ordered)).toMatch(
+      /refused this job: the rule for this job cannot be established.*answered 500/,
+    );
     expect(await outcome([{ ...APP, secrets }], shell)).toContain("with 1 secret");
+  });
+
+  test("a merge request that cannot be looked up passes over no rule, and is a fault", async () => {
+    const api = await serve(({ url }) => (url.endsWith("/job") ? [200, { id: 4242 }] : [503]));
+    const allow = [
+      { ...APP, origin: "**", base_ref: "refs/heads/main" },
+      { repository: "acme/*", origin: "**" },
+    ];
+    const refused = await attempt(
+      { gitlab: { ...shell, url: api.address }, allow },
+      { ref: "refs/merge-requests/5/head" },
+    ).run();
+    expect(refused).toMatchObject({ exitCode: "75", log: expect.stringContaining("answered 503") });
+  });
+
+  test("a file of root's in the job's folder does not keep its slot, and builds and caches can share a folder", async () => {
+    const folder = openFolder();
+    const running = attempt({ gitlab: { ...shell, builds_dir: folder, cache_dir: folder }, allow: [APP] });
+    const { builds_dir } = JSON.parse((await running.stage("config")).stdout);
+    await running.stage("prepare");
+    mkdirSync(join(builds_dir, "out/in"), { recursive: true });
+    expect([(await running.stage("cleanup")).status, readdirSync(folder)]).toEqual([
+      0,
+      ["cache-project-1001-nobody-0"],
+    ]);
+  });
+
+  test("a user who can change an included file, or cannot reach its folder, is refused", async () => {
+    chmodSync(host.write("more.yaml", "version: 1"), 0o666);
+    expect((await attempt({ include: "more.yaml", allow: [APP] }).run()).log).toMatch(
+      /nobody can change \S+more.yaml/,
+    );
+    expect(
+      (await attempt({ gitlab: { ...shell, cache_dir: join(scratch(), "cache") }, allow: [APP] }).run()).log,
+    ).toContain("nobody cannot reach");
   });
 
   test("the API is asked with the runner's tls-ca-file, and tells a merge request's author, target and labels", async () => {
@@ -291,7 +328,7 @@ describe("as a second user", () => {
     const slot = [{ key: "CI_CONCURRENT_ID", value: "../x" }];
     const away = "</dev/null >/dev/null 2>&1";
     const script = [
-      `echo kept >${cache_dir}/project-1001-nobody-0/a`,
+      `echo kept >${cache_dir}/cache-project-1001-nobody-0/a`,
       `setsid sh -c 'echo $$ >pid; exec sleep 300' ${away} &`,
       "sleep 0.2; echo left $(cat pid)",
     ];

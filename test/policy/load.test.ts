@@ -118,11 +118,11 @@ test.each([
   [rule("secrets: { A: 's/${repo}#k' }"), /has \$\{repo\}, which is not one of/],
   [rule("secrets: { A: { vault: s/a, aws: b } }"), /exactly one of vault, aws, azure/],
   [`${rule("secrets: { A: s/a#k }")}secrets: { A: s/b#k }`, /^4:5 two secrets would both be named A/],
-  ["version: 1\ndeny:\n  - actor: null\n", /3:12: an unquoted null/],
+  ["version: 1\ndeny:\n  - actor: null\n", /3:12 an unquoted null/],
   ["version: 1\ndeny:\n  - actor: [a, ~]\n", /an unquoted ~/],
   [
     '{\n  // who may\n  "version": 1, "contact": "https://example.com"\n}',
-    /^\S*2:3: JSON has no comments[^\n]*$/,
+    /^2:3 JSON has no comments[^\n]*$/,
   ],
   ["version: 1\ntests: &a [*a]", /contains itself/],
 ])("%j is refused", (text, problem) => {
