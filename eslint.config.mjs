@@ -2,27 +2,28 @@ import js from "@eslint/js";
 import globals from "globals";
 import ts from "typescript-eslint";
 
-// What each part of src/ may import, besides the plain files at its top. docs/code.md draws the same map.
+// The parts of src/ from the bottom up, each with what it may import besides base/ and job.ts.
+// docs/code.md draws the same map.
 const MAY_IMPORT = {
   net: [],
-  secrets: ["stores"],
+  secrets: [],
   policy: ["secrets"],
   identity: ["net", "policy"],
   stores: ["net", "policy", "secrets", "identity"],
   checks: ["policy", "stores"],
   report: ["net", "policy", "checks"],
-  steps: ["stores"],
-  pipeline: ["net", "policy", "secrets", "identity", "stores", "checks", "report"],
-  github: ["policy", "identity", "stores", "checks", "pipeline", "guard"],
-  gitlab: ["net", "policy", "identity", "stores", "checks", "pipeline", "guard"],
+  steps: ["policy", "secrets", "identity", "stores"],
+  pipeline: ["net", "policy", "secrets", "identity", "stores", "checks", "report", "platform"],
+  github: ["policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
+  gitlab: ["net", "policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
   youshallnotpass: ["policy", "secrets", "stores", "checks", "report"],
-  admin: ["policy", "secrets", "identity", "stores", "checks", "report", "github"],
-  launch: ["github", "main"],
+  admin: ["policy", "secrets", "identity", "stores", "checks", "report", "pipeline", "github", "gitlab"],
+  launch: ["github", "cli"],
 };
-const PARTS = [...Object.keys(MAY_IMPORT), "cli", "guard", "main"];
+const PARTS = [...Object.keys(MAY_IMPORT), "cli", "guard", "platform"];
 
-function importsOf(part, allowed) {
-  const banned = PARTS.filter((other) => other !== part && !allowed.includes(other)).join("|");
+function importsOf(part, allowed, parts = PARTS) {
+  const banned = parts.filter((other) => other !== part && !allowed.includes(other)).join("|");
   const message = `${part}/ may not import this. See docs/code.md.`;
   const selector = `:matches(ImportDeclaration, ImportExpression, ExportNamedDeclaration)[source.value=/^(\\.\\.\\W)+(${banned})(\\W|$)/]`;
   return { files: [`src/${part}/**`], rules: { "no-restricted-syntax": ["error", { selector, message }] } };
@@ -51,4 +52,5 @@ export default ts.config(
     },
   },
   ...Object.entries(MAY_IMPORT).map(([part, allowed]) => importsOf(part, allowed)),
+  importsOf("base", [], [...PARTS, "job"]),
 );

@@ -57,7 +57,7 @@ function write(path, content, mode = 0o644) {
 }
 
 const files = {
-  ...(await bundle("main.ts", { externals, license: "LICENSES.txt" })),
+  ...(await bundle("launch/main.ts", { externals, license: "LICENSES.txt" })),
   ...STUBS,
 };
 // A file of its own, since a policy of plain names never needs it.

@@ -9,4 +9,14 @@ run(shellcheck(), [
   ".ci/run",
   "test/support/add-runner.sh",
 ]);
+// No two files may import each other, even for types.
+run("npx", [
+  "dpdm",
+  "--no-tree",
+  "--no-warning",
+  "--no-progress",
+  "--exit-code",
+  "circular:1",
+  "src/**/*.ts",
+]);
 run("npx", ["tsc", "--noEmit"]);

@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers/promises";
-import type { Deadline } from "./deadline";
-import { asFault, Fault } from "./fault";
-import type { Env } from "./files";
+import type { Deadline } from "./base/deadline";
+import { asFault, Fault } from "./base/fault";
+import type { Env } from "./base/files";
 import { prepare } from "./pipeline/prepare";
 import { COLLECTOR_WAIT, finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
 import { Run } from "./pipeline/run";

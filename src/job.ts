@@ -1,4 +1,4 @@
-import { shorten } from "./text";
+import { shorten } from "./base/text";
 
 /** A string is known, `null` is known to be absent, and `undefined` could not be established. */
 export type Fact = string | null | undefined;

@@ -1,18 +1,11 @@
-import type { Deadline } from "./deadline";
+import type { Deadline } from "./base/deadline";
 import type { FactName, Job, Plan } from "./job";
 import type { Settings } from "./policy/policy";
 import type { Refusal } from "./report/outcome";
 import type { Secret } from "./secrets/secret";
-import type { GitHubTokens } from "./stores/github/api";
+import type { Kept } from "./stores/release";
 
 export type Level = "info" | "warning" | "error";
-
-/** The tokens that outlive the guard, and are revoked when the job ends. */
-export interface Kept {
-  /** Vault's. */
-  keptToken?: string;
-  githubTokens?: GitHubTokens;
-}
 
 export interface Delivery extends Kept {
   secrets: Secret[];

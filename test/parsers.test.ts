@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { root } from "../scripts/tools.mjs";
 import { RunnerEnv } from "../src/admin/runner-env";
-import { Fault } from "../src/fault";
+import { Fault } from "../src/base/fault";
 import { parseMessage } from "../src/github/message";
 import { environmentIn, jobWorkflowIn } from "../src/github/message-facts";
 import { planOf } from "../src/github/plan";

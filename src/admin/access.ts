@@ -1,6 +1,6 @@
 import { existsSync, realpathSync, statSync, type Stats } from "node:fs";
 import { dirname } from "node:path";
-import type { User } from "../users";
+import type { User } from "../base/users";
 
 // These go by owner, group and mode. They do not see ACLs or read-only mounts.
 

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { PolicyFile } from "../policy/load";
-import type { User } from "../users";
+import type { User } from "../base/users";
 import { allows, WRITE } from "./access";
 import { edit, type Change } from "./change";
 import { readIfThere, under, writeAtomically } from "./files";

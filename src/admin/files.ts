@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname, isAbsolute, join, relative, resolve } from "node:path";
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 
 export const isInside = (folder: string, path: string): boolean =>
   !/^\.\.(?:[\\/]|$)/.test(relative(folder, path)) && !isAbsolute(relative(folder, path));

@@ -1,6 +1,6 @@
-import { Deadline } from "../deadline";
-import { asFault, type Fault } from "../fault";
-import type { Env } from "../files";
+import { Deadline } from "../base/deadline";
+import { asFault, type Fault } from "../base/fault";
+import type { Env } from "../base/files";
 import { teamsIn } from "../policy/people-fields";
 import type { Policy, Rule } from "../policy/policy";
 import { insertsOf, replaceInserts } from "../secrets/path";

@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import type { HookEvent } from "../github/next-hook";
 import { filesUnder, readIfThere, writeAtomically } from "./files";
 

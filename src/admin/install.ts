@@ -1,9 +1,9 @@
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import { hookVariable, nextHookVariable } from "../github/next-hook";
-import { dig, digText, isFields, parseJson } from "../json";
+import { dig, digText, isFields, parseJson } from "../base/json";
 import { DEFAULT_POLICY } from "../policy/load";
 import { auditChanges, rotationRemovals } from "./audit-file";
 import { atNextStart, edit, type Change } from "./change";

@@ -1,6 +1,6 @@
 import { EOL } from "node:os";
-import { Fault } from "../fault";
-import { encodingOf } from "../text";
+import { Fault } from "../base/fault";
+import { encodingOf } from "../base/text";
 
 const ASSIGNMENT = /^[ \t]*(export[ \t]+)?(\w+)[ \t]*=(.*)$/s;
 

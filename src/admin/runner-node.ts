@@ -1,8 +1,8 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { digText, parseJson } from "../json";
-import type { User } from "../users";
+import { digText, parseJson } from "../base/json";
+import type { User } from "../base/users";
 import type { Change } from "./change";
 import { filesUnder, writeAtomically } from "./files";
 import { buildOf } from "./hook-copy";

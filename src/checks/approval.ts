@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import type { Deadline } from "../deadline";
-import { showDuration } from "../duration";
-import { Fault } from "../fault";
+import type { Deadline } from "../base/deadline";
+import { showDuration } from "../base/duration";
+import { Fault } from "../base/fault";
 import type { Job } from "../job";
-import { dig, digList, digText, type Fields } from "../json";
+import { dig, digList, digText, type Fields } from "../base/json";
 import type { Settings } from "../policy/policy";
 import { encodePath, expectOk, type Answer, type Session } from "../stores/vault/client";
 import { kvMountOf } from "../stores/vault/store";

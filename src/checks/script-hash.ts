@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { isFields } from "../json";
+import { isFields } from "../base/json";
 
 /**
  * Version 1: SHA-256 of the platform's name and its description of the job, as JSON with sorted keys. Policies

@@ -1,4 +1,4 @@
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import { secondsOf, WEEKDAYS, type Window } from "../policy/schema/checks";
 
 const DAY = 86_400_000;

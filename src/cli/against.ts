@@ -1,6 +1,6 @@
 import { Replay, type Shift } from "../admin/replay";
 import type { Policy } from "../policy/policy";
-import { count } from "../text";
+import { count } from "../base/text";
 import { eachAuditLine } from "./load";
 
 const SHOWN_PER_CAUSE = 10;

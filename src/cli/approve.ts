@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { endPathOf, expiryOf } from "../checks/approval";
-import { Fault } from "../fault";
-import { dig, digList, digText, isFields, type Fields } from "../json";
+import { Fault } from "../base/fault";
+import { dig, digList, digText, isFields, type Fields } from "../base/json";
 import { layOut, type Detail } from "../report/outcome";
 import { encodePath, expectOk, type Session } from "../stores/vault/client";
 import { kvMountOf } from "../stores/vault/store";

@@ -1,5 +1,5 @@
 import { Argument, type Command } from "commander";
-import { writeAll } from "../files";
+import { writeAll } from "../base/files";
 import type { Register } from "./context";
 
 /** Each command that the help shows, with the words that lead to it. The program itself has none. */

@@ -11,8 +11,8 @@ import { filesUnder, readIfThere, under } from "../admin/files";
 import { DEFAULT_PREFIX, envFileOf, type Host } from "../admin/install";
 import { RunnerEnv } from "../admin/runner-env";
 import { jobUser } from "../admin/single-use/credentials";
-import { asFault } from "../fault";
-import type { Env } from "../files";
+import { asFault } from "../base/fault";
+import type { Env } from "../base/files";
 import { hookVariable } from "../github/next-hook";
 import { checkGitLab } from "../gitlab/doctor";
 import { exampleOf } from "../policy/example";
@@ -21,7 +21,7 @@ import { PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import { PolicyFault, showProblem } from "../policy/problem";
 
-import { count } from "../text";
+import { count } from "../base/text";
 import { JSON_FLAG, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
 import { hostFlags, runnerUser, singleUseOf, USER_FLAG } from "./install";
 

@@ -1,7 +1,7 @@
 import { InvalidArgumentError, Option } from "commander";
 import { failedWith } from "../checks/check";
 import { runChecks } from "../checks/index";
-import { causeOf, Fault } from "../fault";
+import { causeOf, Fault } from "../base/fault";
 import { tierOf } from "../identity/claims";
 import { describeJob, FACTS, unknownPlan, type FactName, type Job } from "../job";
 import { decide, evaluate, failures, secretsFor } from "../policy/decide";

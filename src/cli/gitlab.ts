@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { asFault } from "../fault";
-import type { Env } from "../files";
+import { asFault } from "../base/fault";
+import type { Env } from "../base/files";
 import * as stages from "../gitlab/stages";
 import { noteFault, POLICY_FLAG, type Register } from "./context";
 

@@ -1,13 +1,13 @@
 import { readFileSync } from "node:fs";
-import { Fault } from "../fault";
-import { readText } from "../files";
+import { Fault } from "../base/fault";
+import { readText } from "../base/files";
 import { parseMessage } from "../github/message";
 import { planOf } from "../github/plan";
 import { planOf as gitlabPlanOf } from "../gitlab/plan";
 import type { Plan } from "../job";
-import { dig, isFields, parseJson } from "../json";
-import { LIMITS } from "../limits";
-import { decodeText } from "../text";
+import { dig, isFields, parseJson } from "../base/json";
+import { LIMITS } from "../base/limits";
+import { decodeText } from "../base/text";
 import { JSON_FLAG, note, say, sayJson, type Register } from "./context";
 import { LINE_FLAG, pickLine } from "./explain";
 

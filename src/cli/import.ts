@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { stringify } from "yaml";
-import { writeAll } from "../files";
+import { writeAll } from "../base/files";
 import { importDocuments } from "../youshallnotpass/import";
 import { JSON_FLAG, note, personalSession, sayJson, type Register } from "./context";
 

@@ -7,13 +7,13 @@ import { DEFAULT_PREFIX, envFileOf, policyOf } from "../admin/install";
 import { applySetup, differences } from "../admin/vault/apply";
 import { ADMIN, Browser } from "../admin/vault/browser";
 import { planSetup } from "../admin/vault/plan";
-import { Fault } from "../fault";
-import type { Env } from "../files";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { vaultVariable } from "../stores/vault/address";
 import { expectOk } from "../stores/vault/client";
-import { shellQuote } from "../text";
+import { shellQuote } from "../base/text";
 import { collect, personalSession, POLICY_FLAG, say, type Context, type Register } from "./context";
 import {
   carryOut,

@@ -15,13 +15,13 @@ import {
 import { planSingleUse, type SingleUsePlan } from "../admin/single-use/plan";
 import { planRemoval } from "../admin/single-use/removal";
 import { setupOf, setupsOf, type Setup } from "../admin/single-use/setup";
-import { Fault } from "../fault";
-import { writeAll } from "../files";
+import { Fault } from "../base/fault";
+import { writeAll } from "../base/files";
 import { configToml } from "../gitlab/config";
 import { DEFAULT_RUNNER_CONFIG, readRunnerConfig } from "../gitlab/runner-config";
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
-import { findUser, type User } from "../users";
+import { findUser, type User } from "../base/users";
 import {
   collect,
   JSON_FLAG,

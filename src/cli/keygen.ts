@@ -1,11 +1,11 @@
 import { chownSync, mkdirSync, writeFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { newKey } from "../admin/init";
-import { causeOf, errorCode, Fault } from "../fault";
-import { writeAll } from "../files";
+import { causeOf, errorCode, Fault } from "../base/fault";
+import { writeAll } from "../base/files";
 import { credentialPath } from "../identity/credential";
 import { keyId, publicPem } from "../identity/runner-key";
-import { findUser } from "../users";
+import { findUser } from "../base/users";
 import {
   JSON_FLAG,
   note,

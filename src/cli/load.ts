@@ -1,8 +1,8 @@
 import { setFlagsFromString } from "node:v8";
-import { causeOf, Fault } from "../fault";
-import { readEdited, writeAll, type Env } from "../files";
+import { causeOf, Fault } from "../base/fault";
+import { readEdited, writeAll, type Env } from "../base/files";
 import { ORIGINS, type Origin } from "../job";
-import { LIMITS } from "../limits";
+import { LIMITS } from "../base/limits";
 import { PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import { readAudit, type Listener } from "../report/audit-reader";

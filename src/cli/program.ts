@@ -1,7 +1,7 @@
 import { Command, CommanderError } from "commander";
 import { version } from "../../package.json";
-import { asFault, errorCode } from "../fault";
-import { writeAll } from "../files";
+import { asFault, errorCode } from "../base/fault";
+import { writeAll } from "../base/files";
 import { PolicyFault, showProblem } from "../policy/problem";
 import { approve } from "./approve";
 import { check } from "./check";

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import { Fault } from "../fault";
-import type { Env } from "../files";
-import { enforce, LIMITS } from "../limits";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
+import { enforce, LIMITS } from "../base/limits";
 import * as sealing from "../steps/seal";
-import { decodeText } from "../text";
+import { decodeText } from "../base/text";
 import { noteFault, type Register } from "./context";
 import { openTarget, readValue, sourceFlags, targetFlags, type Source, type Target } from "./step-io";
 

@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
 import { Option, type Command } from "commander";
-import { Fault } from "../fault";
-import { readBytes, writeAll, type Env } from "../files";
+import { Fault } from "../base/fault";
+import { readBytes, writeAll, type Env } from "../base/files";
 import { formatMasks } from "../github/commands";
 import { CommandFile, formatVariables } from "../github/env-file";
-import { enforce, LIMITS } from "../limits";
+import { enforce, LIMITS } from "../base/limits";
 import { planMasks, textOf } from "../secrets/masks";
 import { nameMistake } from "../secrets/names";
 import { note } from "./context";

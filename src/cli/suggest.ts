@@ -1,7 +1,7 @@
-import { Fault } from "../fault";
-import { writeAll } from "../files";
+import { Fault } from "../base/fault";
+import { writeAll } from "../base/files";
 import { Suggestion } from "../policy/suggest";
-import { count } from "../text";
+import { count } from "../base/text";
 import { JSON_FLAG, note, sayJson, type Register } from "./context";
 import { eachAuditLine } from "./load";
 

@@ -1,5 +1,5 @@
 import { isatty } from "node:tty";
-import { inert } from "../text";
+import { inert } from "../base/text";
 
 // How lines look on a terminal. Anywhere else they are written as they are, so that scripts can read them.
 

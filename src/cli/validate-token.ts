@@ -1,5 +1,5 @@
 import { Option } from "commander";
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import { validate, type Options } from "../youshallnotpass/validate";
 import { say, type Register } from "./context";
 

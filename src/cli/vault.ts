@@ -4,13 +4,13 @@ import { Browser } from "../admin/vault/browser";
 import { planSetup, type SetupOptions } from "../admin/vault/plan";
 import { findLeftovers, removeAll } from "../admin/vault/prune";
 import { GITHUB_ISSUER } from "../admin/vault/trust";
-import { parseDuration } from "../duration";
-import { Fault } from "../fault";
-import { writeAll, type Env } from "../files";
+import { parseDuration } from "../base/duration";
+import { Fault } from "../base/fault";
+import { writeAll, type Env } from "../base/files";
 import { PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import { vaultVariable } from "../stores/vault/address";
-import { count } from "../text";
+import { count } from "../base/text";
 import {
   collect,
   JSON_FLAG,

@@ -1,6 +1,6 @@
-import { writeAll } from "../files";
+import { writeAll } from "../base/files";
 import type { Level } from "../platform";
-import { inert } from "../text";
+import { inert } from "../base/text";
 
 // The runner scans each stream on its own, so masks and messages share one to keep their order.
 const STDOUT = 1;

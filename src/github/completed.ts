@@ -1,10 +1,10 @@
 import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { Deadline } from "../deadline";
-import { asFault } from "../fault";
-import { readText, type Env } from "../files";
-import { parseJson } from "../json";
-import type { Kept } from "../platform";
+import { Deadline } from "../base/deadline";
+import { asFault } from "../base/fault";
+import { readText, type Env } from "../base/files";
+import { parseJson } from "../base/json";
+import type { Kept } from "../stores/release";
 import { log } from "./commands";
 import { GITHUB_TOKENS_FILE, jobFolders, TOKEN_FILE } from "./job-folder";
 import { runNextHook } from "./next-hook";

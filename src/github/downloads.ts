@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
 import { dirname, isAbsolute, join } from "node:path";
-import { causeOf } from "../fault";
-import type { Env } from "../files";
+import { causeOf } from "../base/fault";
+import type { Env } from "../base/files";
 import type { Plan } from "../job";
-import { digText } from "../json";
+import { digText } from "../base/json";
 import { actionsIn, withCommits } from "./fetched";
 import type { Message } from "./message";
 import { nestedActions, parseUse } from "./nested";

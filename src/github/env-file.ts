@@ -1,8 +1,8 @@
 import { statSync, truncateSync } from "node:fs";
 import { EOL } from "node:os";
 import { isAbsolute } from "node:path";
-import { causeOf, Fault } from "../fault";
-import { appendWhole, type Env } from "../files";
+import { causeOf, Fault } from "../base/fault";
+import { appendWhole, type Env } from "../base/files";
 
 /** A block for each variable, with a delimiter that no value can guess. The runner reads the platform's own line ends. */
 export function formatVariables(variables: [name: string, value: string][], eol = EOL): string {

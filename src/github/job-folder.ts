@@ -1,7 +1,7 @@
 import { mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { isAbsolute, join } from "node:path";
-import { causeOf, Fault } from "../fault";
-import type { Env } from "../files";
+import { causeOf, Fault } from "../base/fault";
+import type { Env } from "../base/files";
 
 const PREFIX = "jobguard-secrets-";
 /** No secret has a dot in its name. */

@@ -1,10 +1,10 @@
 import { statSync } from "node:fs";
 import { isAbsolute } from "node:path";
-import { Fault } from "../fault";
-import { readText, type Env } from "../files";
+import { Fault } from "../base/fault";
+import { readText, type Env } from "../base/files";
 import { withoutMalformed, type Job } from "../job";
-import { parseJson } from "../json";
-import { enforce, LIMITS } from "../limits";
+import { parseJson } from "../base/json";
+import { enforce, LIMITS } from "../base/limits";
 import { originOf } from "./origin";
 import { pullRequestFacts } from "./pull-request";
 import { parseWorkflowRef, workflowName } from "./workflow-ref";

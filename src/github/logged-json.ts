@@ -1,4 +1,4 @@
-import { parseJson } from "../json";
+import { parseJson } from "../base/json";
 
 // The Worker writes the job as indented JSON, and then replaces parts of that text with ***. The job's author
 // decides which parts, and one *** can stand for any number of lines. Such text must never be parsed as a

@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { LineCounter } from "yaml";
-import { readText } from "../files";
+import { readText } from "../base/files";
 import type { Unknown } from "../job";
-import { isFields } from "../json";
-import { enforce, LIMITS } from "../limits";
+import { isFields } from "../base/json";
+import { enforce, LIMITS } from "../base/limits";
 import { parseYaml } from "../policy/parse-yaml";
 
 /** An action in a repository: `owner/name/path@ref`. */

@@ -1,6 +1,6 @@
 import { extname } from "node:path";
-import { causeOf } from "../fault";
-import type { Env } from "../files";
+import { causeOf } from "../base/fault";
+import type { Env } from "../base/files";
 import { log } from "./commands";
 import { windowsPowerShell } from "./worker";
 

@@ -1,6 +1,6 @@
 import { EOL } from "node:os";
-import type { Deadline } from "../deadline";
-import type { Env } from "../files";
+import type { Deadline } from "../base/deadline";
+import type { Env } from "../base/files";
 import type { Job, Plan } from "../job";
 import type { Delivery, Level, Platform } from "../platform";
 import type { Settings } from "../policy/policy";

@@ -1,6 +1,6 @@
 import { closeSync, constants, openSync, readFileSync, statSync, writeSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
-import { errorCode } from "../fault";
+import { errorCode } from "../base/fault";
 import { log } from "./commands";
 import { workerToStop } from "./worker";
 import { CANCELLED, SHUTTING_DOWN, WorkerLog } from "./worker-log";

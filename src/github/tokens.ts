@@ -1,4 +1,4 @@
-import { dig, digList, digText, isFields } from "../json";
+import { dig, digList, digText, isFields } from "../base/json";
 import type { Message } from "./message";
 
 /** A workflow value without its place in the file. Scalars stand bare. */

@@ -1,7 +1,7 @@
 import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, readSync } from "node:fs";
-import { Fault } from "../fault";
-import { readBytes } from "../files";
-import { LIMITS } from "../limits";
+import { Fault } from "../base/fault";
+import { readBytes } from "../base/files";
+import { LIMITS } from "../base/limits";
 import { findWorker, runTool } from "./worker";
 
 // A job's author can forge these lines, so they may only ever end a wait for a job that is stopped anyway.

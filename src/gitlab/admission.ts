@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import type { Env } from "../files";
-import { dig, parseJson } from "../json";
+import type { Env } from "../base/files";
+import { dig, parseJson } from "../base/json";
 import type { GitLabSettings } from "./config";
 import type { Response } from "./response";
 

@@ -1,8 +1,8 @@
-import type { Deadline } from "../deadline";
-import { causeOf, Fault } from "../fault";
-import type { Env } from "../files";
+import type { Deadline } from "../base/deadline";
+import { causeOf, Fault } from "../base/fault";
+import type { Env } from "../base/files";
 import { noPullRequest, type FactName, type Job } from "../job";
-import { dig, digList, digText, parseJson } from "../json";
+import { dig, digList, digText, parseJson } from "../base/json";
 import { send } from "../net/http";
 import type { Route } from "../net/messages";
 import { retry } from "../net/retry";

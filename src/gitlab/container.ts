@@ -1,9 +1,9 @@
 import { spawn, type ChildProcess } from "node:child_process";
 import { writeFileSync } from "node:fs";
-import type { Deadline } from "../deadline";
-import { Fault } from "../fault";
-import type { Env } from "../files";
-import { dig, digList, digText } from "../json";
+import type { Deadline } from "../base/deadline";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
+import { dig, digList, digText } from "../base/json";
 import { attemptFile } from "./admission";
 import { foldersOf, type GitLabSettings } from "./config";
 import { Engine, LABEL } from "./engine";

@@ -1,9 +1,9 @@
 import { spawnSync } from "node:child_process";
-import { causeOf, Fault } from "../fault";
-import { writeAll, type Env } from "../files";
-import { digText, parseJson } from "../json";
+import { causeOf, Fault } from "../base/fault";
+import { writeAll, type Env } from "../base/files";
+import { digText, parseJson } from "../base/json";
 import { quoteServer } from "../net/quote";
-import { inert } from "../text";
+import { inert } from "../base/text";
 import { isAbandoned, type Holder } from "./holder";
 
 /** On each container, the job's name. On the job's network, its holder. */

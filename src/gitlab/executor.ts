@@ -1,11 +1,6 @@
 import type { ChildProcess } from "node:child_process";
-import type { Deadline } from "../deadline";
-import type { Env } from "../files";
+import type { Deadline } from "../base/deadline";
 import type { Settings } from "../policy/policy";
-import type { GitLabSettings } from "./config";
-import { ContainerExecutor } from "./container";
-import type { Response } from "./response";
-import { ShellExecutor } from "./shell";
 
 /** A way to run a job's scripts out of reach of the runner key. */
 export interface Executor {
@@ -23,8 +18,4 @@ export interface Executor {
   /** Called after each stage. */
   sweep(): void;
   remove(): void;
-}
-
-export function executorFor(settings: GitLabSettings, response: Response, env: Env): Executor {
-  return new (settings.executor === "shell" ? ShellExecutor : ContainerExecutor)(settings, response, env);
 }

@@ -1,5 +1,5 @@
 import { existsSync, readFileSync } from "node:fs";
-import type { Env } from "../files";
+import type { Env } from "../base/files";
 
 /** The attempt at a job that something belongs to. A runner that is killed never calls `cleanup` for it. */
 export interface Holder {

@@ -1,16 +1,17 @@
-import { Deadline } from "../deadline";
-import { Fault } from "../fault";
-import { writeAll, type Env } from "../files";
+import { Deadline } from "../base/deadline";
+import { Fault } from "../base/fault";
+import { writeAll, type Env } from "../base/files";
 import { unverifiedClaims } from "../identity/jwt";
 import type { FactName, Job, Plan } from "../job";
-import { dig, digText } from "../json";
+import { dig, digText } from "../base/json";
 import type { Delivery, Level, Platform } from "../platform";
 import type { Settings } from "../policy/policy";
-import { inert } from "../text";
+import { inert } from "../base/text";
 import { forgetAdmission, recordAdmission } from "./admission";
 import { askGitLab } from "./api";
 import type { GitLabSettings } from "./config";
-import { executorFor, type Executor } from "./executor";
+import type { Executor } from "./executor";
+import { executorFor } from "./executor-for";
 import { planOf } from "./plan";
 import { jobOf, mergeRequestOf, readResponse, variablesOf, type Response } from "./response";
 

@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parse } from "smol-toml";
-import { Fault } from "../fault";
-import { readText, type Env } from "../files";
-import { dig, digList, digText } from "../json";
+import { Fault } from "../base/fault";
+import { readText, type Env } from "../base/files";
+import { dig, digList, digText } from "../base/json";
 import type { Settings } from "../policy/policy";
 import { settingFile } from "../policy/values";
 

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
-import type { Deadline } from "../deadline";
-import { dig, digText } from "../json";
+import type { Deadline } from "../base/deadline";
+import { dig, digText } from "../base/json";
 import type { Engine } from "./engine";
 
 // As GitLab's own executor does, wait up to 30 seconds for one of a service's ports, then warn and go on.

@@ -1,11 +1,11 @@
 import { spawn, type ChildProcess } from "node:child_process";
 import { existsSync, fchownSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { Fault } from "../fault";
-import type { Env } from "../files";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
 import { hostPolicyPath } from "../policy/load";
 import type { Settings } from "../policy/policy";
-import { findUser, type User } from "../users";
+import { findUser, type User } from "../base/users";
 import { attemptFile } from "./admission";
 import type { GitLabSettings } from "./config";
 import type { Executor } from "./executor";

@@ -1,8 +1,8 @@
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
-import { errorCode } from "../fault";
-import type { Env } from "../files";
-import { dig, digText, parseJson } from "../json";
+import { errorCode } from "../base/fault";
+import type { Env } from "../base/files";
+import { dig, digText, parseJson } from "../base/json";
 import { attemptFile } from "./admission";
 import { foldersOf, type GitLabSettings } from "./config";
 import { holderOf, isAbandoned, type Holder } from "./holder";

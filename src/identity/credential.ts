@@ -1,6 +1,6 @@
 import { existsSync, realpathSync, rmSync } from "node:fs";
 import { resolve } from "node:path";
-import { causeOf, Fault } from "../fault";
+import { causeOf, Fault } from "../base/fault";
 import type { Settings } from "../policy/policy";
 import { chatValues, settingFile } from "../policy/values";
 

@@ -1,4 +1,4 @@
-import { parseJson } from "../json";
+import { parseJson } from "../base/json";
 
 /** A token's claims, with no check of its signature. */
 export function unverifiedClaims(token: string): unknown {

@@ -1,7 +1,7 @@
-import type { Deadline } from "../deadline";
-import { Fault } from "../fault";
-import type { Env } from "../files";
-import { digText, parseJson } from "../json";
+import type { Deadline } from "../base/deadline";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
+import { digText, parseJson } from "../base/json";
 import { send } from "../net/http";
 import { retry } from "../net/retry";
 

@@ -1,6 +1,6 @@
 import { createHash, createPrivateKey, createPublicKey, randomUUID, type KeyObject } from "node:crypto";
 import { SignJWT } from "jose/jwt/sign";
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import type { Claims } from "./claims";
 
 export const ISSUER = "jobguard";

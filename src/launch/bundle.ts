@@ -2,7 +2,7 @@ import { readFileSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Script } from "node:vm";
 
-export type Main = typeof import("../main");
+export type Main = typeof import("./main");
 
 declare const __non_webpack_require__: (id: string) => unknown;
 

@@ -1,7 +1,7 @@
 import { renameSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import type { Script } from "node:vm";
-import { writeAll } from "../files";
+import { writeAll } from "../base/files";
 import { codeFile, loadBundle } from "./bundle";
 
 // Run by the build and by `jobguard install`, never by a job. V8 compiles a function when it is first called,

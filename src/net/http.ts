@@ -1,5 +1,5 @@
-import type { Deadline } from "../deadline";
-import { causeOf, errorCode, Fault } from "../fault";
+import type { Deadline } from "../base/deadline";
+import { causeOf, errorCode, Fault } from "../base/fault";
 import type { Exchange, Request, Response, Route } from "./messages";
 import { isLoopback } from "./proxy";
 

@@ -1,6 +1,6 @@
 import http2 from "node:http2";
 import type { TLSSocket } from "node:tls";
-import { errorCode } from "../fault";
+import { errorCode } from "../base/fault";
 import { readBody, type Request, type Response } from "./messages";
 
 /** With the default of 64 KiB, a large secret would take a round trip for each such piece. */

@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders } from "node:http";
 import type { Readable } from "node:stream";
 import type { SecureContextOptions } from "node:tls";
-import { Fault } from "../fault";
-import type { Env } from "../files";
-import { LIMITS } from "../limits";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
+import { LIMITS } from "../base/limits";
 
 export interface Request {
   url: URL;

@@ -1,7 +1,7 @@
 import { BlockList, isIP } from "node:net";
 import { unescape } from "node:querystring";
-import { Fault } from "../fault";
-import type { Env } from "../files";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
 
 export const hostOf = (url: URL): string => url.hostname.replace(/^\[|\]$/g, "");
 export const portOf = (url: URL): string => url.port || (url.protocol === "https:" ? "443" : "80");

@@ -1,4 +1,4 @@
-import { shorten } from "../text";
+import { shorten } from "../base/text";
 
 /** A server's own explanation, fit for a log: short, on one line, and without what was sent to it in confidence. */
 export function quoteServer(explanation: string, confidential: (string | undefined)[]): string {

@@ -1,4 +1,4 @@
-import type { Deadline } from "../deadline";
+import type { Deadline } from "../base/deadline";
 import { NetworkFault } from "./http";
 import type { Response } from "./messages";
 

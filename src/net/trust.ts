@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import tls from "node:tls";
-import type { Env } from "../files";
+import type { Env } from "../base/files";
 
 // Node trusts only the roots that it was built with. An admin adds a company's CA to the system, where curl and
 // the vault command find it, so jobguard looks in the same places.

@@ -1,7 +1,7 @@
 import http from "node:http";
 import type { Socket } from "node:net";
-import { Fault } from "../fault";
-import type { Env } from "../files";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
 import { hostOf, portOf, proxyHeaders } from "./proxy";
 
 /** The options for a request to the proxy itself, which may speak TLS. */

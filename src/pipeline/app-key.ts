@@ -1,4 +1,4 @@
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import type { Rule } from "../policy/policy";
 import type { Reference } from "../secrets/reference";
 import { keyReference } from "../stores/github/key";

@@ -1,5 +1,5 @@
-import { Deadline } from "../deadline";
-import { asFault, Fault } from "../fault";
+import { Deadline } from "../base/deadline";
+import { asFault, Fault } from "../base/fault";
 import { isRerunByOther, type Person } from "../job";
 import { asksGitHub, evaluate } from "../policy/decide";
 import { teamsIn } from "../policy/people-fields";
@@ -11,7 +11,7 @@ import { apiUrlOf, GitHubApi } from "../stores/github/api";
 import { GitHubApp } from "../stores/github/app";
 import { readAppKey } from "../stores/github/key";
 import { People } from "../stores/github/people";
-import type { Store } from "../stores/store";
+import type { Store } from "../secrets/store";
 import type { Run } from "./run";
 import { vaultOf } from "./vault";
 

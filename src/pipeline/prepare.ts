@@ -1,4 +1,4 @@
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import { consumeKeys, credentialOnDisk } from "../identity/credential";
 import { hostPolicyPath, PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
@@ -12,7 +12,7 @@ export const DEFAULT_TIMEOUT = 30_000;
  */
 export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
   const { JOBGUARD_HANDOVER: handover } = run.env;
-  if (handover) run.handover = (await import("../handover")).takeHandover(handover);
+  if (handover) run.handover = (await import("./handover")).takeHandover(handover);
   const file = new PolicyFile(hostPolicyPath(run.env));
   run.settings = file.essentials();
   run.deadline.setLength(run.settings.timeout ?? DEFAULT_TIMEOUT);

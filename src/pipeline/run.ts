@@ -1,7 +1,7 @@
 import type { CheckResult } from "../checks/check";
-import { elapsed, type Deadline } from "../deadline";
-import type { Env } from "../files";
-import type { Handover } from "../handover";
+import { elapsed, type Deadline } from "../base/deadline";
+import type { Env } from "../base/files";
+import type { Handover } from "./handover";
 import type { Credential } from "../identity/credential";
 import { withFetched, type Job, type Plan } from "../job";
 import type { Delivery, Platform } from "../platform";

@@ -1,6 +1,6 @@
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import type { Job } from "../job";
-import { enforce, LIMITS } from "../limits";
+import { enforce, LIMITS } from "../base/limits";
 import type { Delivery } from "../platform";
 import type { Rule } from "../policy/policy";
 import { checkTogether, fetchSecrets } from "../secrets/fetch";

@@ -1,5 +1,5 @@
-import type { Deadline } from "../deadline";
-import { Fault } from "../fault";
+import type { Deadline } from "../base/deadline";
+import { Fault } from "../base/fault";
 import type { Value } from "../policy/schema/settings";
 import { localValue } from "../policy/values";
 import { fill } from "../secrets/path";

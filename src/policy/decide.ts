@@ -1,18 +1,11 @@
 import { isRerunByOther, type Fact, type Job } from "../job";
 import type { Reference } from "../secrets/reference";
 import { compileActions } from "./action-field";
+import type { Comparison } from "./comparison";
 import { FIELD_NAMES, FIELDS, PEOPLE_FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
 import { compilePatterns } from "./pattern";
 import { comparePeople } from "./people-fields";
 import type { Policy, Rule, Rules } from "./policy";
-
-/** What a rule wants of one field, and what the job has. */
-export interface Comparison {
-  field: FieldName;
-  wanted: string[];
-  seen: Fact;
-  result: "match" | "mismatch" | "unknown";
-}
 
 export interface RuleResult {
   rule: Rule;

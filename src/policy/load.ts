@@ -1,10 +1,10 @@
 import { readdirSync, statSync } from "node:fs";
 import { dirname, isAbsolute, join, resolve } from "node:path";
 import * as v from "valibot";
-import { causeOf, Fault } from "../fault";
-import { readEdited, type Env } from "../files";
-import { dig, digList, digText, parseJson } from "../json";
-import { enforce, LIMITS } from "../limits";
+import { causeOf, Fault } from "../base/fault";
+import { readEdited, type Env } from "../base/files";
+import { dig, digList, digText, parseJson } from "../base/json";
+import { enforce, LIMITS } from "../base/limits";
 import { collision } from "../secrets/names";
 import type { Policy, Rule, Settings } from "./policy";
 import { PolicyFault, type Problem } from "./problem";

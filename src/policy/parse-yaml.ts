@@ -1,5 +1,5 @@
 import { Composer, CST, Lexer, Parser, type Document, type LineCounter } from "yaml";
-import { enforce, LIMITS } from "../limits";
+import { enforce, LIMITS } from "../base/limits";
 
 // No timer fires while `yaml` works, and some small files keep it busy for minutes: it compares each key of a
 // mapping with all before it, and each alias with all nodes. So such files are refused while they are read.

@@ -1,5 +1,5 @@
 import type { Minimatch } from "minimatch";
-import { enforce, LIMITS } from "../limits";
+import { enforce, LIMITS } from "../base/limits";
 
 // A pair of braces with a comma and no brace inside. Any other brace is itself.
 const CHOICE = /\{([^{},]*,[^{}]*)\}/;

@@ -1,5 +1,5 @@
 import { isRerunByOther, PERMISSIONS, type Fact, type Job, type Person } from "../job";
-import type { Comparison } from "./decide";
+import type { Comparison } from "./comparison";
 import { expandBraces } from "./pattern";
 
 type Outcome = Pick<Comparison, "seen" | "result">;

@@ -1,5 +1,5 @@
-import { Fault } from "../fault";
-import { count } from "../text";
+import { Fault } from "../base/fault";
+import { count } from "../base/text";
 
 export interface Position {
   file: string;

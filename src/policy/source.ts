@@ -1,6 +1,6 @@
 import { isAlias, isCollection, isMap, isNode, isScalar, LineCounter, visit, type Document } from "yaml";
-import { Fault } from "../fault";
-import { enforce, LIMITS } from "../limits";
+import { Fault } from "../base/fault";
+import { enforce, LIMITS } from "../base/limits";
 import { parseYaml } from "./parse-yaml";
 import { PolicyFault, type Position, type Problem } from "./problem";
 

@@ -1,7 +1,7 @@
 import { closest, distance } from "fastest-levenshtein";
 import * as v from "valibot";
-import { isFields } from "../json";
-import { shorten } from "../text";
+import { isFields } from "../base/json";
+import { shorten } from "../base/text";
 import { PolicyFault, type Problem } from "./problem";
 import type { Schema } from "./schema/basics";
 import type { Source } from "./source";

@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
-import { Fault, type FaultCode } from "../fault";
-import { readText, type Env } from "../files";
+import { Fault, type FaultCode } from "../base/fault";
+import { readText, type Env } from "../base/files";
 import type { Settings } from "./policy";
 import type { Value } from "./schema/settings";
 

@@ -1,10 +1,10 @@
 import { createReadStream, statSync } from "node:fs";
 import type { Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
-import { causeOf, errorCode, Fault } from "../fault";
+import { causeOf, errorCode, Fault } from "../base/fault";
 import { FACTS, withFetched, withoutMalformed } from "../job";
-import { dig, digList, digText, parseJson, type Fields } from "../json";
-import { encodingOf } from "../text";
+import { dig, digList, digText, parseJson, type Fields } from "../base/json";
+import { encodingOf } from "../base/text";
 import { AUDIT_VERSION, type AuditEntry } from "./audit";
 
 const LINE_START = '{"level":';

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
-import { Deadline } from "../deadline";
-import { causeOf, Fault } from "../fault";
-import { digText, parseJson, type Fields } from "../json";
+import { Deadline } from "../base/deadline";
+import { causeOf, Fault } from "../base/fault";
+import { digText, parseJson, type Fields } from "../base/json";
 import { send } from "../net/http";
 import type { Route } from "../net/messages";
 import { quoteServer } from "../net/quote";

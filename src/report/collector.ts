@@ -1,6 +1,6 @@
-import type { Deadline } from "../deadline";
-import { causeOf } from "../fault";
-import type { Env } from "../files";
+import type { Deadline } from "../base/deadline";
+import { causeOf } from "../base/fault";
+import type { Env } from "../base/files";
 import { send } from "../net/http";
 import { retry } from "../net/retry";
 import type { Settings } from "../policy/policy";

@@ -1,9 +1,10 @@
 import { failedWith, type CheckResult } from "../checks/check";
-import type { Fault, FaultCode } from "../fault";
+import type { Fault, FaultCode } from "../base/fault";
 import type { Job } from "../job";
-import { failures, type Comparison, type Decision } from "../policy/decide";
+import type { Comparison } from "../policy/comparison";
+import { failures, type Decision } from "../policy/decide";
 import { PolicyFault, showProblem } from "../policy/problem";
-import { shorten } from "../text";
+import { shorten } from "../base/text";
 
 /** A label and its text. */
 export type Detail = [string, string];

@@ -1,8 +1,8 @@
 import { distance } from "fastest-levenshtein";
 import { stringify } from "lossless-json";
-import { Fault } from "../fault";
-import { enforce, LIMITS } from "../limits";
-import { fieldsOf, type Store, type Stored } from "../stores/store";
+import { Fault } from "../base/fault";
+import { enforce, LIMITS } from "../base/limits";
+import { fieldsOf, type Store, type Stored } from "./store";
 import { textOf } from "./masks";
 import { collision, nameForKey, nameMistake } from "./names";
 import { showReference, type Reference, type StoreName } from "./reference";

@@ -1,4 +1,4 @@
-import { isFields, parseJson } from "../json";
+import { isFields, parseJson } from "../base/json";
 
 // The fields and lines that are public in well-known formats. Masked, they would hide `kind: ConfigMap` or a
 // project's name all over a log, and make the runner drop each job output that holds one.

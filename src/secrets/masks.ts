@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
-import { enforce, LIMITS } from "../limits";
-import { decodeText, encodingOf } from "../text";
+import { enforce, LIMITS } from "../base/limits";
+import { decodeText, encodingOf } from "../base/text";
 import {
   base64Core,
   byteEncodings,

@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer";
-import { isFields, parseJson } from "../json";
+import { isFields, parseJson } from "../base/json";
 import { publicityOf } from "./formats";
 import { isCommonWord, isLiteral, isPlace, kindOfKey, looksRandom } from "./judge";
 import { assignmentIn, fieldsIn, named, userInfoIn, type Field } from "./scan";

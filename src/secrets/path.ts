@@ -1,4 +1,4 @@
-import { Fault } from "../fault";
+import { Fault } from "../base/fault";
 import { FACTS, splitRepository, type Fact, type Job } from "../job";
 import type { Reference, StoreName } from "./reference";
 

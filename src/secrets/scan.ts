@@ -1,4 +1,4 @@
-import { parseJson } from "../json";
+import { parseJson } from "../base/json";
 import { isCommonWord } from "./judge";
 
 // Finds the keys and values in text of any usual format. It does not parse: a secret is often a little malformed, and

@@ -1,7 +1,7 @@
 import { setTimeout } from "node:timers/promises";
-import { Fault } from "../fault";
-import { digText } from "../json";
-import type { Editable, Revision } from "../stores/store";
+import { Fault } from "../base/fault";
+import { digText } from "../base/json";
+import type { Editable, Revision } from "../stores/editable";
 
 const ATTEMPTS = 10;
 

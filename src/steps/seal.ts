@@ -1,8 +1,8 @@
 import { createCipheriv, createDecipheriv, pbkdf2Sync, randomBytes } from "node:crypto";
 import { compactDecrypt } from "jose/jwe/compact/decrypt";
 import { CompactEncrypt } from "jose/jwe/compact/encrypt";
-import { Fault } from "../fault";
-import { dig, digText, parseJson } from "../json";
+import { Fault } from "../base/fault";
+import { dig, digText, parseJson } from "../base/json";
 
 const [ALGORITHM, CIPHER, ROUNDS, VERSION] = ["PBES2-HS512+A256KW", "A256GCM", 210_000, 1];
 

@@ -1,18 +1,6 @@
-import type { Deadline } from "../deadline";
-import type { Env } from "../files";
-import type { Job } from "../job";
-import type { Settings } from "../policy/policy";
 import type { AwsStore } from "./aws/store";
 import type { AzureStore } from "./azure/store";
-
-export interface CloudContext {
-  settings: Settings;
-  env: Env;
-  deadline: Deadline;
-  job?: Job;
-  idToken(audience: string): Promise<string>;
-  warn?(text: string): void;
-}
+import type { CloudContext } from "./federation";
 
 /** Each cloud's code is loaded, and logged in to, when a secret first names it. */
 export function cloudStores(context: CloudContext): {

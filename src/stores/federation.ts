@@ -1,9 +1,22 @@
-import { Fault } from "../fault";
+import type { Deadline } from "../base/deadline";
+import { Fault } from "../base/fault";
+import type { Env } from "../base/files";
+import type { Job } from "../job";
 import { send } from "../net/http";
 import type { Request, Response } from "../net/messages";
 import { retry, type RetryOptions } from "../net/retry";
+import type { Settings } from "../policy/policy";
 import { settingFile } from "../policy/values";
-import type { CloudContext } from "./clouds";
+
+/** What a cloud's store needs to log in. */
+export interface CloudContext {
+  settings: Settings;
+  env: Env;
+  deadline: Deadline;
+  job?: Job;
+  idToken(audience: string): Promise<string>;
+  warn?(text: string): void;
+}
 
 /** The token that a cloud trades for credentials: from the file if one is named, else the job's own. */
 export function federatedToken(

@@ -1,11 +1,17 @@
-import type { Deadline } from "../deadline";
-import { causeOf } from "../fault";
-import type { Env } from "../files";
-import type { Kept } from "../platform";
+import type { Deadline } from "../base/deadline";
+import { causeOf } from "../base/fault";
+import type { Env } from "../base/files";
 import { hostPolicyPath, PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
-import { revokeTokens } from "./github/api";
+import { revokeTokens, type GitHubTokens } from "./github/api";
 import { revoke, VaultClient, vaultConnection } from "./vault/index";
+
+/** The tokens that outlive the guard, and are revoked when the job ends. */
+export interface Kept {
+  /** Vault's. */
+  keptToken?: string;
+  githubTokens?: GitHubTokens;
+}
 
 /** Revokes what was kept for a job, and with Vault's token the job's leases. Gives a sentence for each that it could not. */
 export async function release(

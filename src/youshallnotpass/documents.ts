@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Fault } from "../fault";
-import { digText, isFields } from "../json";
+import { Fault } from "../base/fault";
+import { digText, isFields } from "../base/json";
 import { encodePath, expectOk, isAbsent, type Session } from "../stores/vault/client";
 
 const texts = v.nullish(v.array(v.string()), []);

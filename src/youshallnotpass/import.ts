@@ -1,5 +1,5 @@
-import { Fault } from "../fault";
-import type { Fields } from "../json";
+import { Fault } from "../base/fault";
+import type { Fields } from "../base/json";
 import { FIELDS } from "../policy/fields";
 import { nearestPattern } from "../policy/pattern";
 import type { Session } from "../stores/vault/client";

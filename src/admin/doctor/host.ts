@@ -1,9 +1,9 @@
 import { existsSync, readdirSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
-import type { Env } from "../../files";
+import type { Env } from "../../base/files";
 import { hookVariable, nextHookVariable } from "../../github/next-hook";
-import { shellQuote } from "../../text";
-import type { User } from "../../users";
+import { shellQuote } from "../../base/text";
+import type { User } from "../../base/users";
 import { under } from "../files";
 import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../hook-copy";
 import { pathMistake, runnerFolderMistake } from "../install";

@@ -1,10 +1,10 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
-import { asFault } from "../../fault";
-import { dig, parseJson } from "../../json";
-import { shellQuote } from "../../text";
-import { groupNamesOf, type User } from "../../users";
+import { asFault } from "../../base/fault";
+import { dig, parseJson } from "../../base/json";
+import { shellQuote } from "../../base/text";
+import { groupNamesOf, type User } from "../../base/users";
 import { canUse, writableThrough } from "../access";
 import { readIfThere, under } from "../files";
 import { cautionsFor, UPDATE_ADVICE } from "../single-use/cautions";

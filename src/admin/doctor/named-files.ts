@@ -1,10 +1,10 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname, isAbsolute, resolve } from "node:path";
-import { causeOf } from "../../fault";
+import { causeOf } from "../../base/fault";
 import { credentialFiles, credentialOnDisk, credentialPath } from "../../identity/credential";
 import { keyId, parseRunnerKey } from "../../identity/runner-key";
 import type { Settings } from "../../policy/policy";
-import { shellQuote } from "../../text";
+import { shellQuote } from "../../base/text";
 import { canUse } from "../access";
 import { under } from "../files";
 import type { Finding } from "./finding";

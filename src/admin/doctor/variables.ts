@@ -1,4 +1,4 @@
-import { shellQuote } from "../../text";
+import { shellQuote } from "../../base/text";
 import type { Finding } from "./finding";
 import type { Patient } from "./host";
 

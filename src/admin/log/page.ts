@@ -1,4 +1,4 @@
-import { inert } from "../../text";
+import { inert } from "../../base/text";
 import { headlineOf, tablesOf, type Summary, type Table } from "./summary";
 
 // One page with no script and no outside file. A job's author chooses much of its text, so all of it is escaped.

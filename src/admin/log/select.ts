@@ -1,7 +1,7 @@
 import { readdirSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { parseDuration } from "../../duration";
-import { Fault } from "../../fault";
+import { parseDuration } from "../../base/duration";
+import { Fault } from "../../base/fault";
 import { anyCase, compilePatterns, exact } from "../../policy/pattern";
 import type { AuditLine } from "../../report/audit-reader";
 

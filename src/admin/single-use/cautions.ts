@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { existingUser, processesOf, type User } from "../../users";
+import { existingUser, processesOf, type User } from "../../base/users";
 import { plainNeighbours, type Setup } from "./setup";
 
 export const UPDATE_ADVICE =

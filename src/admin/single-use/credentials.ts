@@ -1,12 +1,12 @@
 import { constants, readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { credentialFiles } from "../../identity/credential";
-import { enforce, LIMITS } from "../../limits";
+import { enforce, LIMITS } from "../../base/limits";
 import { PolicyFile } from "../../policy/load";
 import type { Settings } from "../../policy/policy";
-import { decodeText, shellQuote } from "../../text";
-import { findUser, type User } from "../../users";
+import { decodeText, shellQuote } from "../../base/text";
+import { findUser, type User } from "../../base/users";
 import { allows, READ } from "../access";
 import { filesUnder } from "../files";
 import { system } from "./service";

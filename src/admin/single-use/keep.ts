@@ -10,8 +10,8 @@ import {
   statSync,
 } from "node:fs";
 import { dirname, join, relative } from "node:path";
-import { Fault } from "../../fault";
-import type { User } from "../../users";
+import { Fault } from "../../base/fault";
+import type { User } from "../../base/users";
 import { isInside } from "../files";
 import { system } from "./service";
 import { allSetups, STATE, type Kept, type Setup } from "./setup";

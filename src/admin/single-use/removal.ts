@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
-import { causeOf } from "../../fault";
-import { existingUser } from "../../users";
+import { causeOf } from "../../base/fault";
+import { existingUser } from "../../base/users";
 import type { Change } from "../change";
 import { saveAuditLines } from "./finish";
 import { changeOwner } from "./keep";

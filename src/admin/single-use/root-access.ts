@@ -1,5 +1,5 @@
 import { statSync } from "node:fs";
-import type { User } from "../../users";
+import type { User } from "../../base/users";
 import { allows, WRITE } from "../access";
 
 /** Whoever is in one of these groups can become root, or read or write every file. */

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { join } from "node:path";
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { filesUnder } from "../files";
 import { placesOf, UNITS } from "./setup";
 import { expectRootsAlone, readTrusted } from "./trusted";

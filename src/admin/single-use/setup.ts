@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { Fault } from "../../fault";
-import { dig, parseJson } from "../../json";
+import { Fault } from "../../base/fault";
+import { dig, parseJson } from "../../base/json";
 
 export const UNITS = "/etc/systemd/system";
 export const STATE = "/var/lib/jobguard";

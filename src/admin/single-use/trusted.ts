@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { causeOf, errorCode, Fault } from "../../fault";
-import { enforce, LIMITS } from "../../limits";
+import { causeOf, errorCode, Fault } from "../../base/fault";
+import { enforce, LIMITS } from "../../base/limits";
 
 // How root opens files in places where a job once could write, or where a neighbouring runner's job still can.
 

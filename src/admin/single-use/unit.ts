@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { keptPlace, placesOf, STATE, userOf, type Setup } from "./setup";
 
 // The text of the two units. Everything that keeps one job from the next is here, or in start.ts and finish.ts.

@@ -1,4 +1,4 @@
-import { dig, digList, type Fields } from "../../json";
+import { dig, digList, type Fields } from "../../base/json";
 import { encodePath, expectOk, type Session } from "../../stores/vault/client";
 import { apiPath, askMount, mountFrom, type Mount } from "../../stores/vault/mounts";
 

@@ -1,4 +1,4 @@
-import type { Env } from "../../files";
+import type { Env } from "../../base/files";
 import type { Policy } from "../../policy/policy";
 import { GUARD_ROLE } from "../../stores/vault/grant";
 import { differences } from "./apply";

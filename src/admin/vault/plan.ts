@@ -1,8 +1,8 @@
-import { Fault } from "../../fault";
-import type { Env } from "../../files";
+import { Fault } from "../../base/fault";
+import type { Env } from "../../base/files";
 import { TIERS } from "../../identity/claims";
 import { ORIGINS } from "../../job";
-import { dig, digList, digText } from "../../json";
+import { dig, digList, digText } from "../../base/json";
 import { referencesOf } from "../../policy/lint";
 import { guardPlaces, mayAskPerson } from "../../policy/needs";
 import type { Policy } from "../../policy/policy";

@@ -1,4 +1,4 @@
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { logsIn, takes, vaultSecretsOf } from "../../policy/needs";
 import type { Policy, Rule } from "../../policy/policy";
 import { insertsOf, replaceInserts } from "../../secrets/path";

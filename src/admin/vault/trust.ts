@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
-import { Fault } from "../../fault";
-import { readText } from "../../files";
+import { Fault } from "../../base/fault";
+import { readText } from "../../base/files";
 import { credentialPath } from "../../identity/credential";
 import { keyId, parseRunnerKey, publicPem, tidyPem } from "../../identity/runner-key";
-import { digList, digText } from "../../json";
+import { digList, digText } from "../../base/json";
 import type { Policy } from "../../policy/policy";
-import { count } from "../../text";
+import { count } from "../../base/text";
 
 export const GITHUB_ISSUER = "https://token.actions.githubusercontent.com";
 

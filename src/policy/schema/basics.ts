@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { DURATION, parseDuration } from "../../duration";
-import { causeOf } from "../../fault";
-import { isFields } from "../../json";
+import { DURATION, parseDuration } from "../../base/duration";
+import { causeOf } from "../../base/fault";
+import { isFields } from "../../base/json";
 import { alternatives, expandBraces } from "../pattern";
 
 // The policy is parsed with every scalar as text, so that `1.10` and `no` stay what they are. Numbers and

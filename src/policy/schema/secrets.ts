@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { isFields } from "../../json";
+import { isFields } from "../../base/json";
 import { nameMistake } from "../../secrets/names";
 import { pathMistake, replaceInserts, templateMistake } from "../../secrets/path";
 import { splitKey, STORES, type Reference } from "../../secrets/reference";

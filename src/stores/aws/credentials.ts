@@ -1,8 +1,7 @@
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
-import type { CloudContext } from "../clouds";
-import { call, endpointUrl, federatedToken, formPost, required } from "../federation";
+import { call, endpointUrl, federatedToken, formPost, required, type CloudContext } from "../federation";
 
 export interface Credentials {
   accessKeyId: string;

@@ -1,12 +1,12 @@
 import { stringify } from "lossless-json";
-import { Fault } from "../../fault";
-import { dig, digList, digText, isFields, parseJson, type Fields } from "../../json";
+import { Fault } from "../../base/fault";
+import { dig, digList, digText, isFields, parseJson, type Fields } from "../../base/json";
 import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
 import type { Place } from "../../secrets/reference";
-import type { CloudContext } from "../clouds";
-import { call, endpointUrl, required } from "../federation";
-import { fieldsOf, type Editable, type Revision, type Store } from "../store";
+import { call, endpointUrl, required, type CloudContext } from "../federation";
+import { fieldsOf, type Store } from "../../secrets/store";
+import type { Editable, Revision } from "../editable";
 import { keyVaultToken } from "./token";
 
 const API_VERSION = "7.4";

@@ -1,8 +1,7 @@
-import { Fault } from "../../fault";
-import { digText, parseJson } from "../../json";
+import { Fault } from "../../base/fault";
+import { digText, parseJson } from "../../base/json";
 import { quoteServer } from "../../net/quote";
-import type { CloudContext } from "../clouds";
-import { call, endpointUrl, federatedToken, formPost, required } from "../federation";
+import { call, endpointUrl, federatedToken, formPost, required, type CloudContext } from "../federation";
 
 /** Trades the federated token for one that Key Vault takes: the client credentials grant, with an assertion. */
 export async function keyVaultToken(context: CloudContext): Promise<string> {

@@ -1,7 +1,7 @@
-import type { Deadline } from "../../deadline";
-import { causeOf, Fault } from "../../fault";
-import type { Env } from "../../files";
-import { digText, parseJson, type Fields } from "../../json";
+import type { Deadline } from "../../base/deadline";
+import { causeOf, Fault } from "../../base/fault";
+import type { Env } from "../../base/files";
+import { digText, parseJson, type Fields } from "../../base/json";
 import { send } from "../../net/http";
 import { quoteServer } from "../../net/quote";
 import { retry } from "../../net/retry";

@@ -1,8 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { SignJWT } from "jose/jwt/sign";
-import type { Deadline } from "../../deadline";
-import { Fault } from "../../fault";
-import { dig, digText, isFields, type Fields } from "../../json";
+import type { Deadline } from "../../base/deadline";
+import { Fault } from "../../base/fault";
+import { dig, digText, isFields, type Fields } from "../../base/json";
 import type { Answer, GitHubApi } from "./api";
 
 export type Permissions = Record<string, string>;

@@ -1,5 +1,5 @@
 import { createPrivateKey, type KeyObject } from "node:crypto";
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { tidyPem } from "../../identity/runner-key";
 import { APP_KEY } from "../../policy/needs";
 import type { Settings } from "../../policy/policy";
@@ -7,7 +7,8 @@ import { localValue } from "../../policy/values";
 import { fetchSecrets } from "../../secrets/fetch";
 import { fill } from "../../secrets/path";
 import { splitKey, STORES, type Reference } from "../../secrets/reference";
-import { cloudStores, type CloudContext } from "../clouds";
+import { cloudStores } from "../clouds";
+import type { CloudContext } from "../federation";
 import type { Session } from "../vault/client";
 import { VaultStore } from "../vault/store";
 

@@ -1,7 +1,7 @@
-import type { Deadline } from "../../deadline";
-import { Fault } from "../../fault";
+import type { Deadline } from "../../base/deadline";
+import { Fault } from "../../base/fault";
 import { PERMISSIONS } from "../../job";
-import { dig, digText } from "../../json";
+import { dig, digText } from "../../base/json";
 import type { Answer } from "./api";
 import type { GitHubApp, Permissions } from "./app";
 

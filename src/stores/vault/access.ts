@@ -1,5 +1,5 @@
-import { elapsed, type Deadline } from "../../deadline";
-import { causeOf, Fault } from "../../fault";
+import { elapsed, type Deadline } from "../../base/deadline";
+import { causeOf, Fault } from "../../base/fault";
 import type { Job } from "../../job";
 import type { Rule } from "../../policy/policy";
 import { applicantFor, guardApplicant, runKeyApplicant, type Applicant } from "./applicant";

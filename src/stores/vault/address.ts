@@ -1,5 +1,5 @@
-import { Fault } from "../../fault";
-import type { Env } from "../../files";
+import { Fault } from "../../base/fault";
+import type { Env } from "../../base/files";
 import type { Request } from "../../net/messages";
 import type { Settings } from "../../policy/policy";
 

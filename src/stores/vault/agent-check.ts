@@ -1,5 +1,5 @@
-import { Fault } from "../../fault";
-import { dig, digText, parseJson } from "../../json";
+import { Fault } from "../../base/fault";
+import { dig, digText, parseJson } from "../../base/json";
 import type { Request, Response } from "../../net/messages";
 
 // A Vault Agent or Proxy can put its own token on every request. The hook would then read with the agent's

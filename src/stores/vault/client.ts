@@ -1,8 +1,8 @@
 import { stringify } from "lossless-json";
 import NodeVault from "node-vault";
-import type { Deadline } from "../../deadline";
-import { Fault, type FaultCode } from "../../fault";
-import { digList, digText, isFields, parseJson, type Fields } from "../../json";
+import type { Deadline } from "../../base/deadline";
+import { Fault, type FaultCode } from "../../base/fault";
+import { digList, digText, isFields, parseJson, type Fields } from "../../base/json";
 import { quoteServer } from "../../net/quote";
 import type { Connection } from "./connection";
 import { Transport } from "./transport";

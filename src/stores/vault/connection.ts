@@ -1,8 +1,8 @@
 import { readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { parseDuration } from "../../duration";
-import { causeOf, Fault } from "../../fault";
-import type { Env } from "../../files";
+import { parseDuration } from "../../base/duration";
+import { causeOf, Fault } from "../../base/fault";
+import type { Env } from "../../base/files";
 import type { Route, TlsSettings } from "../../net/messages";
 import type { Settings } from "../../policy/policy";
 import { localValue, settingFile } from "../../policy/values";

@@ -1,4 +1,4 @@
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { splitKey } from "../../secrets/reference";
 import type { VaultStore } from "./store";
 

@@ -1,6 +1,6 @@
-import { Fault } from "../../fault";
-import { digText, type Fields } from "../../json";
-import type { Editable, Revision } from "../store";
+import { Fault } from "../../base/fault";
+import { digText, type Fields } from "../../base/json";
+import type { Editable, Revision } from "../editable";
 import { encodePath, expectOk, type Session } from "./client";
 import { apiPath, type Mount } from "./mounts";
 import { fieldsIn, VaultStore } from "./store";

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { Fault } from "../../fault";
+import { Fault } from "../../base/fault";
 import { GROUP_DEPTHS, type Claims } from "../../identity/claims";
 import { splitRepository, type FactName, type Job } from "../../job";
 import type { Rule, Settings } from "../../policy/policy";

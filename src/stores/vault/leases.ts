@@ -1,5 +1,5 @@
-import { showDuration } from "../../duration";
-import { digText, type Fields } from "../../json";
+import { showDuration } from "../../base/duration";
+import { digText, type Fields } from "../../base/json";
 import { expectOk, type Session } from "./client";
 import type { Token } from "./login";
 import type { Lease } from "./store";

@@ -1,4 +1,4 @@
-import { digList } from "../../json";
+import { digList } from "../../base/json";
 import { encodePath, expectOk, type Session } from "./client";
 
 /** The paths of all secrets under a folder, less the folders inside it that the token may not list. */

@@ -1,5 +1,5 @@
-import { Fault } from "../../fault";
-import { digText } from "../../json";
+import { Fault } from "../../base/fault";
+import { digText } from "../../base/json";
 import { encodePath, expectOk, type Answer, type Session } from "./client";
 
 export interface Mount {

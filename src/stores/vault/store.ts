@@ -1,8 +1,8 @@
-import { Fault } from "../../fault";
-import { dig, digText, isFields, type Fields } from "../../json";
+import { Fault } from "../../base/fault";
+import { dig, digText, isFields, type Fields } from "../../base/json";
 import type { VaultSettings } from "../../policy/schema/settings";
 import type { Place } from "../../secrets/reference";
-import { parseExactly, type Store } from "../store";
+import { parseExactly, type Store } from "../../secrets/store";
 import { encodePath, isAbsent, type Answer, type Session } from "./client";
 import { apiPath, askMount, holds, type Mount } from "./mounts";
 

@@ -1,5 +1,5 @@
-import type { Deadline } from "../../deadline";
-import { Fault } from "../../fault";
+import type { Deadline } from "../../base/deadline";
+import { Fault } from "../../base/fault";
 import { NetworkFault, send } from "../../net/http";
 import type { Request, Response } from "../../net/messages";
 import { passingStatus, retry } from "../../net/retry";

@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { jobStarted } from "./github/started";
+import { jobStarted } from "../github/started";
 
 const POLICY = `# A typical policy.
 version: 1

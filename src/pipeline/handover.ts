@@ -1,6 +1,6 @@
 import { constants, openSync, readFileSync, unlinkSync } from "node:fs";
-import { causeOf, Fault } from "./fault";
-import { appendTo } from "./files";
+import { causeOf, Fault } from "../base/fault";
+import { appendTo } from "../base/files";
 
 // On a single-use runner, root prepares three files for the hook before each job: copies of the credentials, a
 // file for the audit lines, and one for the tokens that outlive the hook. The hook opens them and removes

@@ -1,7 +1,7 @@
 import { parse } from "lossless-json";
-import { Fault } from "../fault";
-import { isFields, type Fields } from "../json";
-import type { Place } from "../secrets/reference";
+import { Fault } from "../base/fault";
+import { isFields, type Fields } from "../base/json";
+import type { Place } from "./reference";
 
 /** A secret as its store holds it: named fields, or one value that may be JSON. */
 export type Stored = Fields | Buffer;
@@ -26,17 +26,4 @@ export function fieldsOf(stored: Stored, path: string): Fields {
   const fields = /^\s*\{/.test(text) ? parseExactly(text) : undefined;
   if (isFields(fields)) return fields;
   throw new Fault("secret", `${path} is not a JSON object, so it has no keys`);
-}
-
-/** A secret's fields at one version. One that does not exist has neither. */
-export interface Revision {
-  fields: Fields;
-  version?: string;
-}
-
-/** A store that `jobguard ensure` can write. */
-export interface Editable {
-  current(path: string): Promise<Revision>;
-  /** Writes the fields unless another writer has replaced `previous` first. Gives what is stored afterwards. */
-  replace(path: string, previous: Revision, fields: Fields): Promise<Revision>;
 }

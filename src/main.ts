@@ -1,5 +1,0 @@
-// The entry of the bundle. The launchers in launch/ load it and call one of these.
-export { jobStarted } from "./github/started";
-export const completed = (): Promise<typeof import("./github/completed")> => import("./github/completed");
-export const cli = (): Promise<typeof import("./cli/program")> => import("./cli/program");
-export const rehearsal = (): Promise<typeof import("./rehearsal")> => import("./rehearsal");
