@@ -1,9 +1,9 @@
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { PolicyFile } from "../policy/load";
 import type { User } from "../base/users";
-import { allows, WRITE } from "./access";
+import { PolicyFile } from "../policy/load";
+import { allows, closedFolders, WRITE } from "./access";
 import { edit, type Change } from "./change";
 import { readIfThere, under, writeAtomically } from "./files";
 import { openToOthers, withoutLinks } from "./single-use/trusted";
@@ -91,6 +91,20 @@ export function auditChanges(
     ...changes,
     ...(isOurs ? edit(file, Buffer.from(rotation(named)), "have logrotate rotate the audit log with") : []),
   ];
+}
+
+/** What `install` does not repair, since another runner or the admin may have meant it so. */
+export function auditWarnings(root: string | undefined, policy: string, owner: User | undefined): string[] {
+  const named = logOf(root, policy);
+  if (!named || !owner) return [];
+  const log = under(root, named);
+  const stat = fs.statSync(log, { throwIfNoEntry: false });
+  const isAnothers = stat && ![0, owner.uid].includes(stat.uid) && !allows(stat, owner, WRITE);
+  return isAnothers || closedFolders(owner, log, resolve(root ?? "/")).length > 0
+    ? [
+        `warning: ${owner.name} cannot write ${log}, which refuses every job. \`jobguard doctor\` gives the fix.`,
+      ]
+    : [];
 }
 
 export function rotationRemovals(root: string | undefined): Change[] {

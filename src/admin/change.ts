@@ -16,3 +16,9 @@ export function edit(path: string, content: Buffer, what: string): Change[] {
 
 export const atNextStart = (changes: Change[]): Change[] =>
   changes.map((change) => ({ ...change, needsRestart: true }));
+
+export function applyChanges(changes: Change[]): void {
+  // What root writes, the runner's user must be able to read.
+  process.umask(0o022);
+  for (const change of changes) change.apply();
+}

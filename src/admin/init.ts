@@ -1,89 +1,25 @@
-import { generateKeyPairSync } from "node:crypto";
 import { chmodSync, chownSync, existsSync, lchownSync, lstatSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { isMap, isSeq, parseDocument, type Document } from "yaml";
-import { Fault } from "../base/fault";
-import { readEdited } from "../base/files";
-import { credentialPath } from "../identity/credential";
-import { LIMITS } from "../base/limits";
-import type { Settings } from "../policy/policy";
-import { policyDocument } from "../policy/schema/document";
-import { Source } from "../policy/source";
-import { validate } from "../policy/validate";
+import type { Env } from "../base/files";
 import type { User } from "../base/users";
-import { edit, type Change } from "./change";
+import { credentialPath } from "../identity/credential";
+import { PolicyFile } from "../policy/load";
+import type { Settings } from "../policy/policy";
+import { expectOk } from "../stores/vault/client";
+import { canUse } from "./access";
+import { applyChanges, type Change } from "./change";
 import { writeAtomically } from "./files";
-import { auditFileFor } from "./starter";
+import { isRunnersFolder, runnerUser, singleUseOf, type InstallOptions, planFor } from "./host";
+import { policyChanges, type Answers } from "./init-policy";
+import { envFileOf, type Host } from "./install";
+import { newKey } from "./key";
+import { loadPolicy } from "./load-policy";
+import { personalSession } from "./session";
+import { ADMIN } from "./vault/browser";
+import { planPool } from "./vault/setup";
+import { Verifier } from "./vault/verify";
 
-/** What an admin tells `init`. */
-export interface Answers {
-  pool: string;
-  vault: { address: string; ca_cert?: string; namespace?: string };
-  repository: string;
-  /** The ref whose jobs get the secrets. */
-  ref: string;
-  secrets: Record<string, string>;
-}
-
-const FIRST = `# A job runs only if a rule under allow: matches it. After an edit, run \`jobguard check\`.
-# After a change to a rule's secrets, also run \`jobguard vault setup\`.
-version: 1
-`;
-
-/** A setting that the policy already has is never replaced, and one that differs is an error. */
-function settle(document: Document, path: string[], value: string | undefined): void {
-  const present: unknown = document.getIn(path);
-  if (value === undefined) return;
-  if (present === undefined) document.setIn(path, value);
-  else if (typeof present !== "object" && String(present) !== value)
-    throw new Fault(
-      "usage",
-      `the policy already has ${path.join(".")}: ${String(present)}`,
-      "Give the same, or edit the policy.",
-    );
-}
-
-/** A new rule goes last, except that one with secrets goes before the rule for the rest of its repository. */
-function addRules(document: Document, { repository, ref, secrets }: Answers): void {
-  if (!document.has("allow")) document.set("allow", document.createNode([]));
-  const rules = document.get("allow");
-  if (!isSeq(rules)) return;
-  const indexOf = (name: string): number =>
-    rules.items.findIndex((rule) => isMap(rule) && rule.get("name") === name);
-  if (indexOf(repository) < 0) rules.add(document.createNode({ name: repository, repository }));
-  const name = `${repository} ${ref.replace(/^refs\/\w+\//, "")}`;
-  if (Object.keys(secrets).length > 0 && indexOf(name) < 0)
-    rules.items.splice(indexOf(repository), 0, document.createNode({ name, repository, ref }));
-  for (const [variable, place] of Object.entries(secrets)) {
-    const rule = rules.items[indexOf(name)];
-    if (isMap(rule)) rule.setIn(["secrets", variable], place);
-  }
-}
-
-/** Writes a first policy, or adds to the one that is there, with its comments. */
-export function policyChanges(path: string, answers: Answers): Change[] {
-  const before = existsSync(path) ? readEdited(path, "the policy", LIMITS.policyBytes) : undefined;
-  if (before) validate(policyDocument, new Source(path, before));
-  const document = parseDocument(before ?? FIRST, { schema: "failsafe" });
-  const asItWas = document.toString({ lineWidth: 0 });
-  settle(document, ["pool"], answers.pool);
-  for (const [key, value] of Object.entries(answers.vault)) settle(document, ["vault", key], value);
-  if (!before) settle(document, ["vault", "grants"], "rules");
-  if (!document.has("audit")) document.setIn(["audit", "file"], auditFileFor(path));
-  addRules(document, answers);
-  const text = document.toString({ lineWidth: 0 });
-  validate(policyDocument, new Source(path, text));
-  return text === asItWas
-    ? []
-    : edit(path, Buffer.from(text), before ? "add to the policy" : "write the policy");
-}
-
-export const newKey = (): string =>
-  generateKeyPairSync("ec", { namedCurve: "P-256" })
-    .privateKey.export({ type: "pkcs8", format: "pem" })
-    .toString();
-
-export function keyChanges(settings: Settings, owner: User | undefined): Change[] {
+function keyChanges(settings: Settings, owner: User | undefined): Change[] {
   const path = credentialPath(settings);
   if (!path || existsSync(path) || (settings.vault?.auth?.method ?? "runner-key") !== "runner-key") return [];
   const apply = (): void => {
@@ -94,7 +30,7 @@ export function keyChanges(settings: Settings, owner: User | undefined): Change[
 }
 
 /** The runner can still add to its folder, as an update needs. But no job can change or replace `.env`. */
-export function lockChanges(envFile: string, owner: User | undefined): Change[] {
+function lockChanges(envFile: string, owner: User | undefined): Change[] {
   const folder = dirname(envFile);
   if (!owner?.uid || process.getuid?.() !== 0 || (lstatSync(envFile).uid === 0 && statSync(folder).uid === 0))
     return [];
@@ -105,4 +41,70 @@ export function lockChanges(envFile: string, owner: User | undefined): Change[] 
     if (lstatSync(envFile).isFile()) chmodSync(envFile, 0o640);
   };
   return [{ description: `keep jobs from changing ${envFile}`, apply }];
+}
+
+/** A second runner, under another user, finds the first one's key. */
+function keyWarnings(settings: Settings, owner: User | undefined): string[] {
+  const path = credentialPath(settings);
+  return path && owner && existsSync(path) && !canUse(owner, path, "/", "read")
+    ? [`warning: ${owner.name} cannot read the key ${path}. \`jobguard doctor\` gives the fix.`]
+    : [];
+}
+
+/** Keeps the roles that the policy does not need, since other runners of the pool may have another policy. */
+async function setUpVault(path: string, env: Env): Promise<string[]> {
+  const setup = await planPool(path, { remove: false }, env);
+  const isNeeded = (await setup.differences()).length > 0;
+  if (isNeeded) await setup.apply();
+  const findings = await new Verifier(setup.policy, personalSession(setup.policy, env), env).findings();
+  return [
+    ...(isNeeded ? [`done: set up the pool ${setup.policy.pool} in Vault`, ...setup.plan.limits] : []),
+    ...[...setup.warnings, ...findings.map(({ message }) => message)].map((text) => `warning: ${text}.`),
+  ];
+}
+
+async function expectAdmin(
+  path: string,
+  earlier: Settings | undefined,
+  answers: Answers,
+  env: Env,
+): Promise<void> {
+  const vault = earlier?.vault?.address
+    ? earlier.vault
+    : { ...earlier?.vault, ...answers.vault, address: [answers.vault.address] };
+  const session = personalSession({ folder: dirname(path), vault }, env);
+  expectOk(await session("GET", "sys/auth"), "set up Vault", "login", ADMIN);
+}
+
+/** Writes the policy at `path`, installs the hook, makes the key and sets Vault up. `tell` hears of each step. */
+export async function initHost(
+  host: Host,
+  path: string,
+  answers: Answers,
+  options: InstallOptions,
+  context: { env: Env; hookFolder: string },
+  tell: (...lines: string[]) => void,
+): Promise<{ restart: boolean; isRunner: boolean; mode: Settings["mode"] }> {
+  const { env } = context;
+  const carryOut = (changes: Change[]): void => {
+    applyChanges(changes);
+    tell(...changes.map(({ description }) => `done: ${description}`));
+  };
+  // All that can be wrong in the answers shows before anything is changed.
+  const earlier = existsSync(path) ? (await loadPolicy(path, [], env, "leave out")).policy : undefined;
+  const policy = policyChanges(path, earlier?.allow ?? [], answers);
+  await expectAdmin(path, earlier, answers, env);
+  await planFor(host, options, context);
+
+  const owner = options.singleUse || singleUseOf(host) ? undefined : runnerUser(host, options.user);
+  const envFile = envFileOf(host) ?? "";
+  const isRunner = isRunnersFolder(dirname(envFile));
+  carryOut(policy);
+  const settings = new PolicyFile(path).validate();
+  const { changes, notes } = await planFor(host, options, context);
+  carryOut(changes);
+  carryOut([...keyChanges(settings, owner), ...(isRunner ? lockChanges(envFile, owner) : [])]);
+  tell(...notes, ...keyWarnings(settings, owner));
+  tell(...(await setUpVault(path, env)));
+  return { restart: changes.some(({ needsRestart }) => needsRestart), isRunner, mode: settings.mode };
 }

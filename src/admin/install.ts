@@ -2,8 +2,8 @@ import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { Fault } from "../base/fault";
-import { hookVariable, nextHookVariable } from "../github/next-hook";
 import { dig, digText, isFields, parseJson } from "../base/json";
+import { hookVariable, nextHookVariable } from "../github/next-hook";
 import { DEFAULT_POLICY } from "../policy/load";
 import { auditChanges, rotationRemovals } from "./audit-file";
 import { atNextStart, edit, type Change } from "./change";
@@ -19,8 +19,8 @@ import {
   outdatedFiles,
   precompile,
 } from "./hook-copy";
-import { runnerCompilations } from "./runner-node";
 import { RunnerEnv } from "./runner-env";
+import { runnerCompilations } from "./runner-node";
 import { starterChanges, type Starter } from "./starter";
 
 export const DEFAULT_PREFIX = process.platform === "win32" ? "C:\\ProgramData\\jobguard" : "/opt/jobguard";

@@ -1,11 +1,12 @@
 import { failedWith } from "../checks/check";
 import { runChecks } from "../checks/index";
-import { describeJob, unknownPlan, type Job } from "../job";
+import { describeJob, FACTS, unknownPlan, type Job } from "../job";
 import { decidingRule, dependsOn, rulesFor, secretsFor, withoutMoot } from "../policy/decide";
 import type { Policy, Rule, Rules } from "../policy/policy";
-import type { AuditLine } from "../report/audit-reader";
-import { fill } from "../secrets/path";
+import type { AuditLine, LogReader } from "../report/audit-reader";
+import { fill, insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
+import { withRecent } from "./log/rotated";
 
 /** `unknown`: the verdict rests on something that the log did not record. */
 export type Result = "allow" | "approve" | "deny" | "unknown";
@@ -63,6 +64,20 @@ function afterChecks({ require: required }: Rule, entry: AuditLine): Result {
       : "allow";
 }
 
+/** Whether a secret's path needs a fact that the job is known not to have, or has in a shape that no path takes. */
+function lacksPath(policy: Policy, rule: Rule, job: Job): boolean {
+  return Object.values(secretsFor(policy, rule, job)).some(({ path }) => {
+    try {
+      fill(path, job, policy.pool);
+      return false;
+    } catch {
+      const wasNotRead = (name: string): boolean =>
+        FACTS.some((fact) => fact === name && job[fact] === undefined);
+      return !insertsOf(path).some(wasNotRead);
+    }
+  });
+}
+
 /** A wildcard's names are only known to Vault, so it is taken to give those that the job had. */
 function secretChanges(
   policy: Policy,
@@ -99,7 +114,7 @@ function secretChanges(
 }
 
 /** Runs past jobs through a policy, and keeps those whose verdict differs. */
-export class Replay {
+class Replay {
   /** Jobs that changed, past the kinds that there is room to list. */
   unlisted = 0;
   /** Jobs that would lose their admission or a secret. */
@@ -116,7 +131,9 @@ export class Replay {
     if (!said && (entry.mode !== "audit" || !entry.job.repository)) return void this.skipped++;
     const found = this.ruleFor(entry.job);
     const rule = typeof found === "string" ? undefined : found;
-    const after = found === "unknown" ? found : rule?.kind === "allow" ? afterChecks(rule, entry) : "deny";
+    const hasRun = entry.verdict === "allow" || entry.mode === "audit";
+    const admits = rule?.kind === "allow" && !(hasRun && lacksPath(this.policy, rule, entry.job));
+    const after = found === "unknown" ? found : admits ? afterChecks(rule, entry) : "deny";
     // What matters before enforcing is every job that runs today and then would not.
     const before = entry.mode === "audit" && after !== "allow" ? "ran" : (said ?? after);
     const keepsRule = rule?.kind === "allow" && after !== "deny";
@@ -125,7 +142,6 @@ export class Replay {
         ? secretChanges(this.policy, keepsRule ? rule : undefined, entry)
         : undefined;
     if (after === before && !secrets) return;
-    const hasRun = entry.verdict === "allow" || entry.mode === "audit";
     const isLoss =
       (hasRun && after === "deny" && this.policy.mode !== "audit") || (secrets?.lost.length ?? 0) > 0;
     if (isLoss) this.losses++;
@@ -163,4 +179,28 @@ export class Replay {
     const deciding = withoutMoot(rules, job);
     return dependsOn(deciding, job, unread) ? "unknown" : decidingRule(deciding, job);
   }
+}
+
+export interface Against {
+  jobs: number;
+  skipped: number;
+  changed: number;
+  losses: number;
+  changes: Shift[];
+}
+
+export async function replayLogs(policy: Policy, logs: string[], readLog: LogReader): Promise<Against> {
+  const replay = new Replay(policy);
+  let jobs = 0;
+  for (const log of withRecent(logs))
+    jobs += await readLog(log, (entry, line) => replay.add(entry, log, line));
+  const changes = replay.result();
+  const { skipped, losses } = replay;
+  return {
+    jobs,
+    skipped,
+    losses,
+    changes,
+    changed: changes.reduce((sum, shift) => sum + shift.count, replay.unlisted),
+  };
 }

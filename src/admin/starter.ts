@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { DEFAULT_POLICY } from "../policy/load";
 import type { User } from "../base/users";
+import { DEFAULT_POLICY } from "../policy/load";
 import { edit, type Change } from "./change";
 import { under } from "./files";
 

@@ -37,3 +37,6 @@ export function decodeText(bytes: Uint8Array): string | undefined {
     return undefined;
   }
 }
+
+/** The line end that `echo` puts after a single line is not part of it. Several lines stay as they are. */
+export const withoutEcho = (text: string): string => text.replace(/^([^\r\n]*)\r?\n$/, "$1");

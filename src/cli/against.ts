@@ -1,32 +1,7 @@
-import { Replay, type Shift } from "../admin/replay";
-import type { Policy } from "../policy/policy";
+import type { Against, Shift } from "../admin/replay";
 import { count } from "../base/text";
-import { eachAuditLine } from "./load";
 
 const SHOWN_PER_CAUSE = 10;
-
-export interface Against {
-  jobs: number;
-  skipped: number;
-  changed: number;
-  losses: number;
-  changes: Shift[];
-}
-
-export async function replayLogs(policy: Policy, logs: string[]): Promise<Against> {
-  const replay = new Replay(policy);
-  let jobs = 0;
-  for (const log of logs) jobs += await eachAuditLine(log, (entry, line) => replay.add(entry, log, line));
-  const changes = replay.result();
-  const { skipped, losses } = replay;
-  return {
-    jobs,
-    skipped,
-    losses,
-    changes,
-    changed: changes.reduce((sum, shift) => sum + shift.count, replay.unlisted),
-  };
-}
 
 const deciderOf = ({ after, rule }: Shift): string =>
   after === "unknown" ? "the log lacks a fact that a rule needs" : rule ? `rule "${rule}"` : "no rule";
@@ -70,6 +45,7 @@ export function showAgainst(
         : []),
     ]),
     `${changed} of ${count(jobs, "past job")} would change.`,
+    ...(jobs === 0 ? ["warning: the log has no job, so this shows nothing."] : []),
     ...(losses > 0 ? [`${losses} would lose their admission or a secret.`] : []),
     ...(skipped > 0 ? [`${skipped} had no verdict to change: a fault came before the rules.`] : []),
   ];

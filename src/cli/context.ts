@@ -1,15 +1,7 @@
-import { existsSync } from "node:fs";
-import { homedir } from "node:os";
-import { join, resolve } from "node:path";
 import type { Command } from "commander";
-import { Deadline } from "../base/deadline";
 import { Fault } from "../base/fault";
-import { readText, writeAll, type Env } from "../base/files";
-import { DEFAULT_POLICY, PolicyFile } from "../policy/load";
-import type { Settings } from "../policy/policy";
-import { VaultClient, type Session } from "../stores/vault/client";
-import { vaultVariable } from "../stores/vault/address";
-import { vaultConnection } from "../stores/vault/connection";
+import { writeAll, type Env } from "../base/files";
+import { DEFAULT_POLICY } from "../policy/load";
 import { present } from "./terminal";
 
 export interface Context {
@@ -39,36 +31,10 @@ export const JSON_FLAG = ["--json", "report as JSON"] as const;
 
 export const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
-export const policyPath = (env: Env, given?: string): string =>
-  given ?? (env.JOBGUARD_POLICY || DEFAULT_POLICY);
+export const INCLUDE_FLAG = [
+  "--include <file>",
+  "a file that stands in for the next document included from Vault",
+  collect,
+] as const;
 
-/** For commands that also work where there is no policy, from variables alone. */
-export function optionalSettings(env: Env, given?: string): Settings {
-  const path = policyPath(env, given);
-  return path === DEFAULT_POLICY && !existsSync(path)
-    ? { folder: resolve(".") }
-    : new PolicyFile(path).validate();
-}
-
-/** The token of the person at the keyboard, where the `vault` command would look for it. */
-export function personalToken(env: Env): string | undefined {
-  const file = join(homedir(), ".vault-token");
-  return (
-    vaultVariable(env, "TOKEN") ??
-    (existsSync(file) ? readText(file, "the token", "login").trim() : undefined)
-  );
-}
-
-const REQUEST_WAIT = 30_000;
-
-export function personalSession(settings: Settings, env: Env): Session {
-  const token = personalToken(env);
-  if (!token)
-    throw new Fault(
-      "login",
-      "there is no Vault token",
-      "Set VAULT_TOKEN, or run `vault login`. In a job, set export_token on its rule.",
-    );
-  const client = new VaultClient(vaultConnection(settings, env));
-  return (...request) => client.session(token, new Deadline(REQUEST_WAIT))(...request);
-}
+export const LINE_FLAG = ["--line <number>", "the line of the audit log (default: the last)"] as const;

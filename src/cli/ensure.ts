@@ -1,19 +1,19 @@
-import { spawnSync } from "node:child_process";
+import { optionalSettings } from "../admin/load-policy";
+import { personalSession } from "../admin/session";
 import { Deadline } from "../base/deadline";
 import { parseDuration } from "../base/duration";
-import { causeOf, Fault } from "../base/fault";
+import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { requestIdToken } from "../identity/oidc";
-import { LIMITS } from "../base/limits";
-import { textOf } from "../secrets/masks";
 import { pathMistake } from "../secrets/path";
 import { splitKey, type SecretStore } from "../secrets/reference";
 import { ensureValue } from "../steps/ensure";
+import { generate } from "../steps/generate";
 import { cloudStores } from "../stores/clouds";
 import type { Editable } from "../stores/editable";
 import { VaultEditable } from "../stores/vault/editable";
-import { optionalSettings, personalSession, POLICY_FLAG, type Register } from "./context";
-import { openTarget, targetFlags, withoutEcho, type Target } from "./step-io";
+import { POLICY_FLAG, type Register } from "./context";
+import { openTarget, targetFlags, type Target } from "./step-io";
 
 const STORE_WAIT = 60_000;
 
@@ -33,21 +33,6 @@ function openStore(store: SecretStore, env: Env, policy: string | undefined): Pr
     deadline,
     idToken: (audience) => requestIdToken(env, audience, deadline),
   })[store]();
-}
-
-function generate([program = "", ...words]: string[]): Promise<string> {
-  const { status, signal, error, stdout } = spawnSync(program, words, {
-    stdio: ["inherit", "pipe", "inherit"],
-    maxBuffer: LIMITS.fileBytes.max,
-  });
-  const value = status === 0 && !error ? withoutEcho(textOf(stdout) ?? "") : "";
-  if (value.trim()) return Promise.resolve(value);
-  const why = error
-    ? `could not run (${causeOf(error)})`
-    : status === 0
-      ? "printed no text"
-      : `ended with ${signal ?? `status ${status}`}`;
-  throw new Fault("secret", `${program} ${why}, so the stored value is as it was`);
 }
 
 export const ensure: Register = (program, { env }) => {

@@ -1,27 +1,24 @@
 import { InvalidArgumentError, Option } from "commander";
-import { failedWith } from "../checks/check";
-import { runChecks } from "../checks/index";
-import { causeOf, Fault } from "../base/fault";
-import { tierOf } from "../identity/claims";
-import { describeJob, FACTS, unknownPlan, type FactName, type Job } from "../job";
-import { decide, evaluate, failures, secretsFor } from "../policy/decide";
-import { exampleOf, type ExampleFacts } from "../policy/example";
+import { explainJob, type Explanation } from "../admin/explain";
+import { loadPolicy, policyPath } from "../admin/load-policy";
+import { pickLine, pickRun } from "../admin/log/pick";
+import { Fault } from "../base/fault";
+import { describeJob, FACTS, type FactName } from "../job";
+import { failures } from "../policy/decide";
+import type { ExampleFacts } from "../policy/example";
 import { FIELDS, type FieldName } from "../policy/fields";
-import type { Policy, Rule } from "../policy/policy";
-import type { AuditLine } from "../report/audit-reader";
+import { checkDetails, layOut, showComparison, type Detail } from "../report/outcome";
 import {
-  checkDetails,
-  layOut,
-  refusalByChecks,
-  refusalByPolicy,
-  showComparison,
-  type Detail,
-  type Refusal,
-} from "../report/outcome";
-import { fillReference } from "../secrets/path";
-import { showReference } from "../secrets/reference";
-import { JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
-import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
+  INCLUDE_FLAG,
+  JSON_FLAG,
+  LINE_FLAG,
+  note,
+  POLICY_FLAG,
+  say,
+  sayJson,
+  type Register,
+} from "./context";
+import { eachAuditLine } from "./read-log";
 
 type Options = Record<string, unknown> & {
   policy?: string;
@@ -30,31 +27,6 @@ type Options = Record<string, unknown> & {
   at?: string;
   json?: boolean;
 };
-
-export const LINE_FLAG = ["--line <number>", "the line of the audit log (default: the last)"] as const;
-
-/** The last line that fits. `facts` are those that the job must have. */
-export async function pickLine(
-  path: string,
-  line: string | undefined,
-  facts: ExampleFacts = {},
-): Promise<AuditLine> {
-  let picked: AuditLine | undefined;
-  const wanted = Object.entries(facts).filter(([, value]) => value !== undefined);
-  await eachAuditLine(path, (entry, number) => {
-    if (
-      (!line || number === Number(line)) &&
-      wanted.every(([fact, value]) => entry.job[fact as FactName] === value)
-    )
-      picked = entry;
-  });
-  if (!picked)
-    throw new Fault(
-      "audit",
-      `${path} has no job${facts.run_id ? ` of run ${facts.run_id}` : ""}${line ? ` on line ${line}` : ""}`,
-    );
-  return picked;
-}
 
 const ABOUT: Record<string, string> = {
   repository: "owner/name",
@@ -89,23 +61,6 @@ const LISTS: Record<string, string> = {
   labels: "a label that the pull request has, where --label is the one just added; may be repeated",
 };
 
-/** Flags replace the facts of a recorded job. What GitHub said of its actors holds for no one else. */
-function withFlags(recorded: Job, given: ExampleFacts): Job {
-  const { action, team, permission, ...facts } = given;
-  const example = exampleOf(given);
-  const job = { ...recorded, ...facts, ...(action && { fetched: example.fetched }) } as Job;
-  const known = given.actor || given.triggering_actor ? undefined : recorded.people;
-  const stated = {
-    ...(team && { teams: example.people?.actor?.teams, inNoOtherTeam: true as const }),
-    ...(permission && { permission }),
-  };
-  const people = {
-    actor: { ...known?.actor, ...stated },
-    triggering_actor: { ...known?.triggering_actor, ...stated },
-  };
-  return { ...job, people: team || permission ? people : known };
-}
-
 const factFlag = (name: FactName | FieldName | "labels"): Option =>
   new Option(`--${name.replaceAll("_", "-")} <value>`, LISTS[name] ?? ABOUT[name])
     .helpGroup("The job's facts:")
@@ -115,103 +70,68 @@ const factFlag = (name: FactName | FieldName | "labels"): Option =>
       return name in LISTS ? [earlier ?? [], value].flat() : value;
     });
 
-function secretsShown(policy: Policy, rule: Rule, job: Job): Record<string, string> {
-  const references = Object.entries(secretsFor(policy, rule, job)).map(([name, reference]) => {
-    try {
-      return [name, showReference(fillReference(reference, job, policy.pool))] as const;
-    } catch (error) {
-      return [name, `would refuse the job: ${causeOf(error)}`] as const;
-    }
-  });
+function asJson({
+  job,
+  decision,
+  refusal,
+  reason,
+  approval,
+  tier,
+  results,
+  checks,
+  checksNotRun,
+  secrets,
+}: Explanation): unknown {
+  const rules = results.map(({ rule: { kind, name }, matches, comparisons }) => ({
+    kind,
+    name,
+    matches,
+    comparisons,
+  }));
+  const verdict = refusal ? "deny" : "allow";
   return {
-    ...Object.fromEntries(references),
-    ...(rule.export_token && { VAULT_TOKEN: "the job's own token" }),
-    ...(rule.export_aws && { "AWS_*": "the role's credentials" }),
-    ...(rule.run_key && { JOBGUARD_RUN_KEY: "the run's key" }),
+    job,
+    verdict,
+    rule: decision.by?.rule.name,
+    reason,
+    approval,
+    tier,
+    rules,
+    checks,
+    checksNotRun,
+    secrets,
   };
 }
 
-/** What stopped the job though the rules let it through, such as a missing secret. No rule can show that. */
-function recordedFault(entry: AuditLine | undefined): Refusal | undefined {
-  if (!entry?.code || ["no-rule", "deny-rule", "check"].includes(entry.code)) return undefined;
-  return {
-    code: entry.code,
-    reason: `the rules allow it, but the log records that it was refused: ${entry.reason}`,
-    details: [],
-  };
-}
-
-function report(
-  policy: Policy,
-  job: Job,
-  entry: AuditLine | undefined,
-  now: Date,
-  { json, isRecorded }: { json: boolean; isRecorded: boolean },
-): boolean {
-  const decision = decide(policy, job);
-  const rule = decision.verdict === "allow" ? decision.by.rule : undefined;
-  // With no record of what the job runs, those checks are named and not run.
-  const { image, script, actions, ...rest } = rule?.require ?? {};
-  const notRun = entry?.plan
-    ? []
-    : Object.entries({ image, script, actions }).flatMap(([name, wanted]) => (wanted ? name : []));
-  const checks = runChecks(
-    entry?.plan ? (rule?.require ?? {}) : rest,
-    { ...unknownPlan("not recorded"), ...entry?.plan },
-    now,
-  );
-  const byRules =
-    decision.verdict === "deny"
-      ? refusalByPolicy(decision, job)
-      : refusalByChecks(decision.by.rule.name, checks);
-  const refusal = byRules ?? (isRecorded ? recordedFault(entry) : undefined);
-  const approval = !refusal && failedWith(checks, "approve").length > 0;
-  const secrets = rule && !refusal ? secretsShown(policy, rule, job) : {};
-  const reason =
-    refusal?.reason ?? `rule "${rule?.name}" allows it${approval ? ", once a person approves" : ""}`;
-  const [verdict, tier] = [refusal ? "deny" : "allow", tierOf(job)];
-  const results = [...policy.deny, ...policy.allow].map((each) => evaluate(each, job));
-
-  if (json) {
-    const rules = results.map(({ rule: { kind, name }, matches, comparisons }) => ({
-      kind,
-      name,
-      matches,
-      comparisons,
-    }));
-    sayJson({
-      job,
-      verdict,
-      rule: decision.by?.rule.name,
-      reason,
-      approval,
-      tier,
-      rules,
-      checks,
-      checksNotRun: notRun,
-      secrets,
-    });
-    return !refusal;
-  }
+function asLines({
+  job,
+  decision,
+  refusal,
+  reason,
+  tier,
+  results,
+  checks,
+  checksNotRun,
+  secrets,
+}: Explanation): string[] {
   const ruleLines = results.map((result): Detail => {
     const rule = `${result.rule.kind} rule "${result.rule.name}"`;
     if (!result.matches)
       return ["no match", `${rule} needs ${failures(result).map(showComparison).join(" and ")}`];
     return result.rule === decision.by?.rule ? ["decides", rule] : ["later", `${rule} matches too`];
   });
-  say(
+  return [
     ...layOut(`Job: ${describeJob(job)}`, ruleLines),
-    ...layOut(`Verdict: ${verdict}, since ${reason}.`, [
+    ...layOut(`Verdict: ${refusal ? "deny" : "allow"}, since ${reason}.`, [
       ...(decision.verdict === "deny" ? (refusal?.details ?? []) : checkDetails(checks)),
-      ...notRun.map((name): Detail => [
+      ...checksNotRun.map((name): Detail => [
         name,
         "not run: it needs an audit line that recorded what the job runs",
       ]),
       ...(refusal ? [] : [["tier", tier] as Detail]),
       ...Object.entries(secrets).map(([name, place]): Detail => ["secret", `${name}  ${place}`]),
     ]),
-  );
-  return !refusal;
+  ];
 }
 
 export const explain: Register = (program, context) => {
@@ -241,18 +161,18 @@ export const explain: Register = (program, context) => {
     const { policy, unread } = await loadPolicy(policyPath(context.env, options.policy), options.include);
     note(...unread.map((text) => `warning: ${text}`));
     const all = Object.fromEntries(given) as ExampleFacts;
-    const { run_id, run_attempt, job: key, ...others } = all;
+    const { run_id, run_attempt, job: key, ...rest } = all;
     const picksRun = log && run_id && !options.line;
-    const entry = log
-      ? await pickLine(log, options.line, picksRun ? { run_id, run_attempt, job: key } : {})
-      : undefined;
-    const facts = picksRun ? others : all;
-    // With other facts or another time it is no longer the job that was recorded.
-    const isRecorded = Object.keys(facts).length === 0 && !options.at;
-    const job = entry ? withFlags(entry.job, facts) : exampleOf(facts);
-    const now = new Date(options.at ?? entry?.time ?? Date.now());
-    if (Number.isNaN(now.getTime()))
-      throw new Fault("usage", "the time is not one such as 2027-01-04T09:00Z");
-    context.status = report(policy, job, entry, now, { json: options.json === true, isRecorded }) ? 0 : 1;
+    const [entry, ...siblings] = picksRun
+      ? await pickRun(log, { run_id, run_attempt, job: key }, eachAuditLine)
+      : [log ? await pickLine(log, options.line, eachAuditLine) : undefined];
+    if (siblings.length > 0) {
+      const others = siblings.map((each) => `${each?.job.job} (${each?.verdict})`).join(", ");
+      note(`This is the job ${entry?.job.job}. --job picks another of the run: ${others}.`);
+    }
+    const explanation = explainJob(policy, entry, picksRun ? rest : all, options.at);
+    context.status = explanation.refusal ? 1 : 0;
+    if (options.json) sayJson(asJson(explanation));
+    else say(...asLines(explanation));
   });
 };

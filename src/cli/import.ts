@@ -1,8 +1,9 @@
 import { resolve } from "node:path";
 import { stringify } from "yaml";
+import { personalSession } from "../admin/session";
 import { writeAll } from "../base/files";
 import { importDocuments } from "../youshallnotpass/import";
-import { JSON_FLAG, note, personalSession, sayJson, type Register } from "./context";
+import { JSON_FLAG, note, sayJson, type Register } from "./context";
 
 export const importCommand: Register = (program, { env }) => {
   program

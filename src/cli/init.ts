@@ -2,28 +2,17 @@ import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { createInterface } from "node:readline/promises";
 import { readIfThere } from "../admin/files";
-import { keyChanges, lockChanges, policyChanges, type Answers } from "../admin/init";
+import { initHost } from "../admin/init";
+import type { Answers } from "../admin/init-policy";
 import { DEFAULT_PREFIX, envFileOf, policyOf } from "../admin/install";
-import { applySetup, differences } from "../admin/vault/apply";
-import { ADMIN, Browser } from "../admin/vault/browser";
-import { planSetup } from "../admin/vault/plan";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
+import { shellQuote } from "../base/text";
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { vaultVariable } from "../stores/vault/address";
-import { expectOk } from "../stores/vault/client";
-import { shellQuote } from "../base/text";
-import { collect, personalSession, POLICY_FLAG, say, type Context, type Register } from "./context";
-import {
-  carryOut,
-  planFor,
-  runnerUser,
-  singleUseOf,
-  USER_FLAG,
-  type Options as InstallOptions,
-} from "./install";
-import { loadPolicy } from "./load";
+import { collect, POLICY_FLAG, say, type Context, type Register } from "./context";
+import { USER_FLAG, type Options as InstallOptions } from "./install";
 
 interface Options extends InstallOptions {
   pool?: string;
@@ -95,16 +84,6 @@ async function answersFor(options: Options, earlier: Settings | undefined, env: 
   };
 }
 
-async function setUpVault(path: string, env: Env): Promise<void> {
-  const { policy } = await loadPolicy(path, [], env);
-  const session = personalSession(policy, env);
-  const browser = new Browser(session);
-  const plan = await planSetup(policy, { remove: false }, env, browser);
-  if ((await differences(browser, plan)).length === 0) return;
-  await applySetup(session, plan);
-  say(`done: set up the pool ${policy.pool} in Vault`, ...plan.limits);
-}
-
 async function run(options: Options, context: Context): Promise<void> {
   const { env } = context;
   const runnerDir = await answer(
@@ -114,44 +93,22 @@ async function run(options: Options, context: Context): Promise<void> {
     existsSync("config.sh") ? process.cwd() : undefined,
   );
   const host = { runnerDir, prefix: resolve(options.prefix) };
-  const envFile = envFileOf(host) ?? "";
   const path = resolve(policyOf(host, { flag: options.policy, shell: env.JOBGUARD_POLICY }));
   const earlier = existsSync(path) ? new PolicyFile(path).validate() : undefined;
   const answers = await answersFor(options, earlier, env);
 
-  // All that can be wrong in the answers shows before anything is changed.
-  const policy = policyChanges(path, answers);
-  const vault = earlier?.vault?.address
-    ? earlier.vault
-    : { ...earlier?.vault, ...answers.vault, address: [answers.vault.address] };
-  expectOk(
-    await personalSession({ folder: dirname(path), vault }, env)("GET", "sys/auth"),
-    "set up Vault",
-    "login",
-    ADMIN,
-  );
-  await planFor(host, options, context);
-
-  const owner = options.singleUse || singleUseOf(host) ? undefined : runnerUser(host, options.user);
-  if (policy.length > 0) carryOut(policy, options);
-  const settings = new PolicyFile(path).validate();
-  const { changes, notes } = await planFor(host, options, context);
-  const restart = changes.length > 0 && carryOut(changes, options, notes);
-  const rest = [...keyChanges(settings, owner), ...lockChanges(envFile, owner)];
-  if (rest.length > 0) carryOut(rest, options);
-  await setUpVault(path, env);
-
-  const unit = readIfThere(join(dirname(envFile), ".service"))
+  const { restart, isRunner, mode } = await initHost(host, path, answers, options, context, say);
+  const unit = readIfThere(join(dirname(envFileOf(host) ?? ""), ".service"))
     ?.toString()
     .trim();
-  say(
-    settings.mode === "audit"
-      ? `${path} is in audit mode, so every job runs.`
-      : `Only the jobs that ${path} allows will run here.`,
-    ...(restart
-      ? [unit ? `Restart the runner: sudo systemctl restart ${shellQuote(unit)}` : "Restart the runner."]
-      : []),
-  );
+  if (isRunner)
+    say(
+      mode === "audit"
+        ? `${path} is in audit mode, so every job runs.`
+        : `Only the jobs that ${path} allows will run here.`,
+    );
+  if (restart)
+    say(unit ? `Restart the runner: sudo systemctl restart ${shellQuote(unit)}` : "Restart the runner.");
 }
 
 export const init: Register = (program, context) => {

@@ -1,20 +1,12 @@
-import { chownSync, mkdirSync, writeFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { newKey } from "../admin/init";
-import { causeOf, errorCode, Fault } from "../base/fault";
+import { createKey } from "../admin/key";
+import { optionalSettings, policyPath } from "../admin/load-policy";
+import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
+import { findUser } from "../base/users";
 import { credentialPath } from "../identity/credential";
 import { keyId, publicPem } from "../identity/runner-key";
-import { findUser } from "../base/users";
-import {
-  JSON_FLAG,
-  note,
-  optionalSettings,
-  POLICY_FLAG,
-  policyPath,
-  sayJson,
-  type Register,
-} from "./context";
+import { JSON_FLAG, note, POLICY_FLAG, sayJson, type Register } from "./context";
 
 export const keygen: Register = (program, { env }) => {
   program
@@ -28,21 +20,7 @@ export const keygen: Register = (program, { env }) => {
       const folder = dirname(resolve(policyPath(env, options.policy)));
       const path = file ?? credentialPath({ ...optionalSettings(env, options.policy), folder });
       if (!path) throw new Fault("usage", "the policy's login method has no key", "Name the file to write.");
-      const owner = options.user ? findUser(options.user) : undefined;
-      const privateKey = newKey();
-      try {
-        mkdirSync(dirname(path), { recursive: true });
-        writeFileSync(path, privateKey, { mode: 0o600, flag: "wx" });
-      } catch (error) {
-        if (errorCode(error) === "EEXIST")
-          throw new Fault(
-            "key",
-            `${path} exists, and a key is never overwritten`,
-            "To rotate, name another file: see docs/vault.md.",
-          );
-        throw new Fault("key", `cannot write ${path}: ${causeOf(error)}`);
-      }
-      if (owner) chownSync(path, owner.uid, owner.gid);
+      const privateKey = createKey(path, options.user ? findUser(options.user) : undefined);
       if (options.json)
         return sayJson({ file: path, kid: keyId(privateKey), publicKey: publicPem(privateKey) });
       note(

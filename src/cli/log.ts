@@ -1,18 +1,20 @@
+import { Option } from "commander";
 import { writeFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { Option } from "commander";
+import { loadPolicy, policyPath } from "../admin/load-policy";
 import { metricsOf } from "../admin/log/metrics";
 import { pageOf } from "../admin/log/page";
-import { selector, withRotated, type Filters } from "../admin/log/select";
+import { withRotated } from "../admin/log/rotated";
+import { selector, type Filters } from "../admin/log/select";
 import { headlineOf, Summary, tablesOf } from "../admin/log/summary";
 import { Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
+import { count } from "../base/text";
 import { describeJob } from "../job";
 import { PolicyFile } from "../policy/load";
 import type { AuditLine } from "../report/audit-reader";
-import { count } from "../base/text";
-import { JSON_FLAG, note, POLICY_FLAG, policyPath, say, sayJson, type Register } from "./context";
-import { eachAuditLine, INCLUDE_FLAG, loadPolicy } from "./load";
+import { INCLUDE_FLAG, JSON_FLAG, note, POLICY_FLAG, say, sayJson, type Register } from "./context";
+import { eachAuditLine } from "./read-log";
 import { aligned } from "./terminal";
 
 interface Options extends Filters {

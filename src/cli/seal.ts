@@ -2,8 +2,8 @@ import type { Command } from "commander";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { enforce, LIMITS } from "../base/limits";
-import * as sealing from "../steps/seal";
 import { decodeText } from "../base/text";
+import * as sealing from "../steps/seal";
 import { noteFault, type Register } from "./context";
 import { openTarget, readValue, sourceFlags, targetFlags, type Source, type Target } from "./step-io";
 

@@ -1,10 +1,11 @@
-import { readFileSync } from "node:fs";
 import { Option, type Command } from "commander";
+import { readFileSync } from "node:fs";
 import { Fault } from "../base/fault";
 import { readBytes, writeAll, type Env } from "../base/files";
+import { enforce, LIMITS } from "../base/limits";
+import { withoutEcho } from "../base/text";
 import { formatMasks } from "../github/commands";
 import { CommandFile, formatVariables } from "../github/env-file";
-import { enforce, LIMITS } from "../base/limits";
 import { planMasks, textOf } from "../secrets/masks";
 import { nameMistake } from "../secrets/names";
 import { note } from "./context";
@@ -58,9 +59,6 @@ export function readValue({ file, fromEnv }: Source, env: Env): Buffer {
     );
   return value;
 }
-
-/** The line end that `echo` puts after a single line is not part of it. Several lines stay as they are. */
-export const withoutEcho = (text: string): string => text.replace(/^([^\r\n]*)\r?\n$/, "$1");
 
 export function writeMasks(value: Buffer, fd: 1 | 2): void {
   const { masks, warnings } = planMasks([{ name: "The value", value }], true);

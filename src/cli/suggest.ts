@@ -1,9 +1,10 @@
+import { withRecent } from "../admin/log/rotated";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
-import { Suggestion } from "../policy/suggest";
 import { count } from "../base/text";
+import { Suggestion } from "../policy/suggest";
 import { JSON_FLAG, note, sayJson, type Register } from "./context";
-import { eachAuditLine } from "./load";
+import { eachAuditLine } from "./read-log";
 
 export const suggest: Register = (program) => {
   program
@@ -14,7 +15,7 @@ export const suggest: Register = (program) => {
     .action(async (logs: string[], options: { json?: boolean }) => {
       const suggestion = new Suggestion();
       let [jobs, nameless] = [0, 0];
-      for (const log of logs) {
+      for (const log of withRecent(logs)) {
         jobs += await eachAuditLine(log, ({ job, mode, code, details }) => {
           // In audit mode most jobs have no rule yet. But one that a rule for its repository left out was meant to be.
           const isLeftOut =

@@ -1,29 +1,17 @@
 import type { Command } from "commander";
-import { applySetup, differences, setupScript, type Difference } from "../admin/vault/apply";
-import { Browser } from "../admin/vault/browser";
-import { planSetup, type SetupOptions } from "../admin/vault/plan";
+import { policyPath } from "../admin/load-policy";
+import { personalSession } from "../admin/session";
+import type { Difference } from "../admin/vault/apply";
+import type { SetupOptions } from "../admin/vault/plan";
 import { findLeftovers, removeAll } from "../admin/vault/prune";
+import { planPool } from "../admin/vault/setup";
 import { GITHUB_ISSUER } from "../admin/vault/trust";
 import { parseDuration } from "../base/duration";
 import { Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
-import { PolicyFile } from "../policy/load";
-import type { Policy } from "../policy/policy";
-import { vaultVariable } from "../stores/vault/address";
 import { count } from "../base/text";
-import {
-  collect,
-  JSON_FLAG,
-  note,
-  personalSession,
-  personalToken,
-  POLICY_FLAG,
-  policyPath,
-  say,
-  sayJson,
-  type Register,
-} from "./context";
-import { INCLUDE_FLAG, loadPolicy } from "./load";
+import { PolicyFile } from "../policy/load";
+import { collect, INCLUDE_FLAG, JSON_FLAG, note, POLICY_FLAG, say, sayJson, type Register } from "./context";
 
 interface Common {
   policy?: string;
@@ -38,19 +26,6 @@ interface Options extends Common, SetupOptions {
 
 const DRY_RUN_FLAG = ["--dry-run", "show what would change, and change nothing"] as const;
 
-/** With tiers, rules in Vault are not read: they must not widen what an OIDC role trusts. */
-async function policyFor(options: Options, env: Env): Promise<{ policy: Policy; unread: string[] }> {
-  const path = policyPath(env, options.policy);
-  const byRule = new PolicyFile(path).validate().vault?.grants === "rules";
-  const { policy, unread } = await loadPolicy(
-    path,
-    byRule ? options.include : [],
-    byRule ? env : undefined,
-    "leave out",
-  );
-  return { policy, unread: byRule ? unread : [] };
-}
-
 function showDifferences(found: Difference[]): string[] {
   if (found.length === 0) return ["Nothing to change."];
   return found.flatMap(({ path, change, added, removed }) => [
@@ -61,33 +36,19 @@ function showDifferences(found: Difference[]): string[] {
 }
 
 async function setUp(options: Options, env: Env): Promise<void> {
-  const { policy, unread } = await policyFor(options, env);
-  const session = options.print && !personalToken(env) ? undefined : personalSession(policy, env);
-  const browser = new Browser(session);
-  const plan = await planSetup(policy, options, env, browser);
-  // A slip in an include's path would otherwise take the grants of all its rules away.
-  if (plan.isLive && unread.length > 0)
-    throw new Fault(
-      "usage",
-      `${unread[0]}. The pool is in use, so nothing was changed`,
-      "Store that document first, or give it with --include.",
-    );
-  note(...unread.map((text) => `warning: ${text}.`));
-  const { notes, removals: removed } = plan;
-  if (!session)
-    note(
-      "warning: with no VAULT_TOKEN this assumes KV v2, and the script replaces any keys that the mount has and removes no role.",
-    );
-  if (options.print || !session) {
-    note(...plan.limits);
-    return writeAll(1, `${setupScript(plan, policy.vault?.namespace ?? vaultVariable(env, "NAMESPACE"))}\n`);
+  const setup = await planPool(policyPath(env, options.policy), options, env);
+  const { notes, limits, removals: removed } = setup.plan;
+  note(...setup.warnings.map((text) => `warning: ${text}.`));
+  if (options.print) {
+    note(...limits);
+    return writeAll(1, `${setup.script()}\n`);
   }
   if (options.dryRun) {
-    const changes = await differences(browser, plan);
+    const changes = await setup.differences();
     if (options.json) return sayJson({ dryRun: true, changes, notes });
-    return say(...showDifferences(changes), ...plan.limits);
+    return say(...showDifferences(changes), ...limits);
   }
-  const written = await applySetup(session, plan);
+  const written = await setup.apply();
   if (options.json) sayJson({ written, removed, notes });
   else say(...written.map((path) => `wrote ${path}`), ...removed.map((path) => `removed ${path}`), ...notes);
 }

@@ -1,6 +1,6 @@
 import { writeAll } from "../base/files";
-import type { Level } from "../platform";
 import { inert } from "../base/text";
+import type { Level } from "../platform";
 
 // The runner scans each stream on its own, so masks and messages share one to keep their order.
 const STDOUT = 1;

@@ -1,5 +1,5 @@
-import type { Unknown } from "../job";
 import { isFields } from "../base/json";
+import type { Unknown } from "../job";
 import type { Message } from "./message";
 import { readToken, resolveToken } from "./tokens";
 

@@ -1,8 +1,8 @@
 import { Deadline } from "../base/deadline";
 import type { Env } from "../base/files";
+import { digText } from "../base/json";
 import { unverifiedClaims } from "../identity/jwt";
 import { unknownPlan, withoutMalformed, type Fact, type Job, type Plan, type Unknown } from "../job";
-import { digText } from "../base/json";
 import { containerImages } from "./container";
 import { downloadsOf } from "./downloads";
 import { parseMessage, type Message } from "./message";

@@ -1,5 +1,5 @@
-import type { Fact, Job, Unknown } from "../job";
 import { dig, digText } from "../base/json";
+import type { Fact, Job, Unknown } from "../job";
 import { MASK, type Part } from "./logged-json";
 import { maskedIn } from "./mask-cause";
 import type { Message } from "./message";

@@ -1,5 +1,5 @@
-import type { Unknown } from "../job";
 import { dig, digList, isFields, type Fields } from "../base/json";
+import type { Unknown } from "../job";
 import { splitLog } from "./log-entries";
 import { MASK, Part } from "./logged-json";
 import { maskedIn } from "./mask-cause";

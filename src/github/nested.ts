@@ -2,9 +2,9 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { LineCounter } from "yaml";
 import { readText } from "../base/files";
-import type { Unknown } from "../job";
 import { isFields } from "../base/json";
 import { enforce, LIMITS } from "../base/limits";
+import type { Unknown } from "../job";
 import { parseYaml } from "../policy/parse-yaml";
 
 /** An action in a repository: `owner/name/path@ref`. */

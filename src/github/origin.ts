@@ -1,5 +1,5 @@
-import { isCommitId, type Origin } from "../job";
 import { dig, digList, digText, isFields } from "../base/json";
+import { isCommitId, type Origin } from "../job";
 
 const DEPENDABOT = "dependabot[bot]";
 

@@ -1,6 +1,6 @@
+import type { Fields } from "../base/json";
 import { scriptHash } from "../checks/script-hash";
 import type { Plan, Unknown } from "../job";
-import type { Fields } from "../base/json";
 import { imagesOf, jobImages } from "./container";
 import type { Message, Reading } from "./message";
 import { readSteps, type Step } from "./steps";

@@ -1,5 +1,5 @@
-import { noPullRequest, type Fact, type Job, type Origin } from "../job";
 import { dig, digList, digText, isFields } from "../base/json";
+import { noPullRequest, type Fact, type Job, type Origin } from "../job";
 
 const UNSAID = "the event's payload does not say";
 

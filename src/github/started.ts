@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import type { Env } from "../base/files";
-import { guard } from "../guard";
 import { interruptibleDeadline } from "../base/interrupts";
+import { guard } from "../guard";
 import { DEFAULT_TIMEOUT } from "../pipeline/prepare";
 import { runNextHook } from "./next-hook";
 import { GitHub } from "./platform";

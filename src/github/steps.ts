@@ -1,6 +1,6 @@
-import type { Unknown } from "../job";
 import { digText, isFields, type Fields } from "../base/json";
 import { shorten } from "../base/text";
+import type { Unknown } from "../job";
 import { entriesOf } from "./log-entries";
 import { Part } from "./logged-json";
 import { maskedIn } from "./mask-cause";

@@ -1,8 +1,8 @@
 import type { Deadline } from "../base/deadline";
 import { causeOf, Fault } from "../base/fault";
 import type { Env } from "../base/files";
-import { noPullRequest, type FactName, type Job } from "../job";
 import { dig, digList, digText, parseJson } from "../base/json";
+import { noPullRequest, type FactName, type Job } from "../job";
 import { send } from "../net/http";
 import type { Route } from "../net/messages";
 import { retry } from "../net/retry";

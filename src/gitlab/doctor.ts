@@ -1,10 +1,10 @@
 import { resolve } from "node:path";
 import { asFault } from "../base/fault";
 import type { Env } from "../base/files";
-import { mayAskPerson } from "../policy/needs";
-import type { Policy } from "../policy/policy";
 import { shellQuote } from "../base/text";
 import { findUser } from "../base/users";
+import { mayAskPerson } from "../policy/needs";
+import type { Policy } from "../policy/policy";
 import { PREPARE_SECONDS, waitSeconds, type GitLabSettings } from "./config";
 import { Engine } from "./engine";
 import { asUser, verifyUser } from "./job-user";

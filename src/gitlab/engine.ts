@@ -2,8 +2,8 @@ import { spawnSync } from "node:child_process";
 import { causeOf, Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
 import { digText, parseJson } from "../base/json";
-import { quoteServer } from "../net/quote";
 import { inert } from "../base/text";
+import { quoteServer } from "../net/quote";
 import { isAbandoned, type Holder } from "./holder";
 
 /** On each container, the job's name. On the job's network, its holder. */

@@ -2,9 +2,9 @@ import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, resolve } from "node:path";
 import { Fault } from "../base/fault";
+import { endProcessesOf, existingUser, findUser, processesOf, type User } from "../base/users";
 import { credentialPath } from "../identity/credential";
 import type { Settings } from "../policy/policy";
-import { endProcessesOf, existingUser, findUser, processesOf, type User } from "../base/users";
 import { freeSlot, type Slot } from "./slots";
 
 // The user that runs a job's scripts on the host: what it may reach, and what is done to all that it leaves.

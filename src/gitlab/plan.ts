@@ -1,6 +1,6 @@
+import { digList, digText, isFields, type Fields } from "../base/json";
 import { scriptHash } from "../checks/script-hash";
 import type { Plan } from "../job";
-import { digList, digText, isFields, type Fields } from "../base/json";
 
 /** Drops what a runner writes for "not sent", so that an upgrade which adds a field keeps each hash. */
 function sent(value: unknown): unknown {

@@ -1,12 +1,12 @@
 import { Deadline } from "../base/deadline";
 import { Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
+import { dig, digText } from "../base/json";
+import { inert } from "../base/text";
 import { unverifiedClaims } from "../identity/jwt";
 import type { FactName, Job, Plan } from "../job";
-import { dig, digText } from "../base/json";
 import type { Delivery, Level, Platform } from "../platform";
 import type { Settings } from "../policy/policy";
-import { inert } from "../base/text";
 import { forgetAdmission, recordAdmission } from "./admission";
 import { askGitLab } from "./api";
 import type { GitLabSettings } from "./config";

@@ -1,8 +1,8 @@
 import { Fault } from "../base/fault";
 import { readText, type Env } from "../base/files";
-import type { Job } from "../job";
 import { dig, digList, digText, isFields, parseJson, type Fields } from "../base/json";
 import { LIMITS } from "../base/limits";
+import type { Job } from "../job";
 
 // A pipeline's author can override every CUSTOM_ENV_ variable, and the `variables` of this file too. Facts come
 // only from the parts that GitLab sets.

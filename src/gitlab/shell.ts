@@ -3,9 +3,9 @@ import { existsSync, fchownSync, readFileSync, rmSync, writeFileSync } from "nod
 import { join } from "node:path";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
+import { findUser, type User } from "../base/users";
 import { hostPolicyPath } from "../policy/load";
 import type { Settings } from "../policy/policy";
-import { findUser, type User } from "../base/users";
 import { attemptFile } from "./admission";
 import type { GitLabSettings } from "./config";
 import type { Executor } from "./executor";

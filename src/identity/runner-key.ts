@@ -1,5 +1,5 @@
-import { createHash, createPrivateKey, createPublicKey, randomUUID, type KeyObject } from "node:crypto";
 import { SignJWT } from "jose/jwt/sign";
+import { createHash, createPrivateKey, createPublicKey, randomUUID, type KeyObject } from "node:crypto";
 import { Fault } from "../base/fault";
 import type { Claims } from "./claims";
 

@@ -1,10 +1,10 @@
 import { writeSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf } from "../base/fault";
+import { SIGNALS } from "../base/interrupts";
 import { log } from "../github/commands";
 import type { Verdict } from "../github/started";
 import { stopJob } from "../github/stop";
-import { SIGNALS } from "../base/interrupts";
 import { dist, loadBundle } from "./bundle";
 
 // Under job-started.sh the shell stops the job, since the Worker answers the shell and not its child. No

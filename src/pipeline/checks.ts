@@ -1,16 +1,16 @@
 import { stringify } from "yaml";
+import { Deadline } from "../base/deadline";
+import { showDuration } from "../base/duration";
+import { inert, shorten } from "../base/text";
 import { approvalLink, awaitApproval, createCode, noteEnd } from "../checks/approval";
 import { failedWith, type CheckResult } from "../checks/check";
 import { runChecks } from "../checks/index";
-import { Deadline } from "../base/deadline";
-import { showDuration } from "../base/duration";
 import { describeJob, unknownPlan, type Job, type Plan } from "../job";
 import type { Rule } from "../policy/policy";
 import type { Requirements } from "../policy/schema/checks";
 import { checkDetails, layOut, refusalByChecks, type Detail, type Refusal } from "../report/outcome";
 import { ownAddress } from "../stores/vault/address";
 import type { Session } from "../stores/vault/client";
-import { inert, shorten } from "../base/text";
 import { notify } from "./report";
 import type { Run } from "./run";
 

@@ -7,11 +7,11 @@ import type { Rule } from "../policy/policy";
 import { fetchSecrets } from "../secrets/fetch";
 import type { Reference } from "../secrets/reference";
 import type { Secret } from "../secrets/secret";
+import type { Store } from "../secrets/store";
 import { apiUrlOf, GitHubApi } from "../stores/github/api";
 import { GitHubApp } from "../stores/github/app";
 import { readAppKey } from "../stores/github/key";
 import { People } from "../stores/github/people";
-import type { Store } from "../secrets/store";
 import type { Run } from "./run";
 import { vaultOf } from "./vault";
 

@@ -1,11 +1,11 @@
 import { resolve } from "node:path";
 import { Deadline, elapsed } from "../base/deadline";
 import { asFault, Fault } from "../base/fault";
+import { count } from "../base/text";
 import { describeJob } from "../job";
 import type { Delivery } from "../platform";
 import type { Notice } from "../report/chat-format";
 import { layOut, refusalByFault, type Detail, type Refusal } from "../report/outcome";
-import { count } from "../base/text";
 import type { Run } from "./run";
 
 export const COLLECTOR_WAIT = 3000;

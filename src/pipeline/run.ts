@@ -1,7 +1,6 @@
-import type { CheckResult } from "../checks/check";
 import { elapsed, type Deadline } from "../base/deadline";
 import type { Env } from "../base/files";
-import type { Handover } from "./handover";
+import type { CheckResult } from "../checks/check";
 import type { Credential } from "../identity/credential";
 import { withFetched, type Job, type Plan } from "../job";
 import type { Delivery, Platform } from "../platform";
@@ -10,6 +9,7 @@ import type { Chat } from "../report/chat";
 import type { GitHubApp } from "../stores/github/app";
 import type { VaultAccess } from "../stores/vault/access";
 import type { Connection } from "../stores/vault/connection";
+import type { Handover } from "./handover";
 
 /** What is known about one job so far. A fault at any step is reported with whatever is here by then. */
 export class Run {

@@ -1,6 +1,6 @@
 import { Fault } from "../base/fault";
-import type { Job } from "../job";
 import { enforce, LIMITS } from "../base/limits";
+import type { Job } from "../job";
 import type { Delivery } from "../platform";
 import type { Rule } from "../policy/policy";
 import { checkTogether, fetchSecrets } from "../secrets/fetch";
@@ -9,6 +9,7 @@ import { fillReference, insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
 import { slipIn, type Secret } from "../secrets/secret";
 import { cloudStores } from "../stores/clouds";
+import type { Session } from "../stores/vault/client";
 import type { Connection } from "../stores/vault/connection";
 import {
   asMissingGrant,
@@ -20,7 +21,6 @@ import {
   runKey,
   VaultStore,
 } from "../stores/vault/index";
-import type { Session } from "../stores/vault/client";
 import type { Run } from "./run";
 import { vaultOf } from "./vault";
 

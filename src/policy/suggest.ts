@@ -67,15 +67,17 @@ function join(groups: Group[], field: "workflow" | "repository"): Group[] {
 }
 
 function doubtsAbout({ origin, refused, ref }: Group): string[] {
-  const branches = ref?.filter((each) => each.startsWith("refs/heads/"));
-  const others = branches?.filter((each) => !/^refs\/heads\/(?:main|master)$/.test(each)) ?? [];
-  const isWider =
-    others.includes("refs/heads/**") || (others.length > 0 && others.length < (branches?.length ?? 0));
+  const branches = ref?.filter((each) => each.startsWith("refs/heads/")) ?? [];
+  const hasMain = branches.includes("refs/heads/main") || branches.includes("refs/heads/master");
+  const isWider = branches.includes("refs/heads/**") || (hasMain && branches.length > 1);
+  const hasRequests = ref?.includes("refs/pull/**") || ref?.includes("refs/merge-requests/**");
   return [
     refused && "these jobs were refused",
     /fork|unknown/.test(origin) && "this admits code from outside the repository",
     !ref && "this admits every ref",
     isWider && "this admits more branches than the main one",
+    hasMain && hasRequests && "this admits pull requests beside the main branch",
+    (ref?.includes("refs/tags/*") || ref?.includes("refs/tags/**")) && "this admits every tag",
   ].filter((doubt) => typeof doubt === "string");
 }
 

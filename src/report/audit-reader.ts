@@ -2,9 +2,9 @@ import { createReadStream, statSync } from "node:fs";
 import type { Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { causeOf, errorCode, Fault } from "../base/fault";
-import { FACTS, withFetched, withoutMalformed } from "../job";
 import { dig, digList, digText, parseJson, type Fields } from "../base/json";
 import { encodingOf } from "../base/text";
+import { FACTS, withFetched, withoutMalformed } from "../job";
 import { AUDIT_VERSION, type AuditEntry } from "./audit";
 
 const LINE_START = '{"level":';
@@ -14,6 +14,9 @@ const WARNINGS_SHOWN = 10;
 export interface AuditLine extends AuditEntry {
   time: string;
 }
+
+/** Reads one log, and gives the number of its jobs. */
+export type LogReader = (path: string, entry: Listener["entry"]) => Promise<number>;
 
 export interface Listener {
   entry(entry: AuditLine, line: number): void;

@@ -1,8 +1,8 @@
 import { hostname } from "node:os";
 import pino from "pino";
-import type { CheckResult } from "../checks/check";
 import { causeOf, errorCode } from "../base/fault";
 import { appendWhole } from "../base/files";
+import type { CheckResult } from "../checks/check";
 import type { Job, Plan } from "../job";
 import type { Refusal } from "./outcome";
 

@@ -1,7 +1,7 @@
-import type { Job } from "../job";
 import type { Fields } from "../base/json";
-import type { CHAT_EVENTS } from "../policy/schema/settings";
 import { inert, shorten } from "../base/text";
+import type { Job } from "../job";
+import type { CHAT_EVENTS } from "../policy/schema/settings";
 import { layOut, type Detail } from "./outcome";
 
 export interface Notice {

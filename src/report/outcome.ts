@@ -1,10 +1,10 @@
-import { failedWith, type CheckResult } from "../checks/check";
 import type { Fault, FaultCode } from "../base/fault";
+import { shorten } from "../base/text";
+import { failedWith, type CheckResult } from "../checks/check";
 import type { Job } from "../job";
 import type { Comparison } from "../policy/comparison";
 import { failures, type Decision } from "../policy/decide";
 import { PolicyFault, showProblem } from "../policy/problem";
-import { shorten } from "../base/text";
 
 /** A label and its text. */
 export type Detail = [string, string];

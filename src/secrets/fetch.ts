@@ -2,11 +2,11 @@ import { distance } from "fastest-levenshtein";
 import { stringify } from "lossless-json";
 import { Fault } from "../base/fault";
 import { enforce, LIMITS } from "../base/limits";
-import { fieldsOf, type Store, type Stored } from "./store";
 import { textOf } from "./masks";
 import { collision, nameForKey, nameMistake } from "./names";
 import { showReference, type Reference, type StoreName } from "./reference";
 import type { Secret } from "./secret";
+import { fieldsOf, type Store, type Stored } from "./store";
 
 const ALPHABETS = { base64: /^[A-Za-z\d+/]*={0,2}$/, base64url: /^[\w-]*={0,2}$/, hex: /^(?:[\da-f]{2})*$/i };
 

@@ -1,9 +1,9 @@
 import { existsSync, writeFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { failedWith } from "../checks/check";
 import { Deadline } from "../base/deadline";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
+import { failedWith } from "../checks/check";
 import { Chat } from "../report/chat";
 import type { Notice } from "../report/chat-format";
 import { checkDetails, layOut, type Detail } from "../report/outcome";

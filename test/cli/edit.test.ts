@@ -1,4 +1,4 @@
-import { appendFileSync, readFileSync } from "node:fs";
+import { appendFileSync, readFileSync, utimesSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
@@ -195,8 +195,11 @@ test("explain picks a run, and does not allow a job that a fault refused", async
     allow: [{ ...APP, workflow: "publish.yml", secrets }, { repository: "acme/*" }],
   });
   await host.run({ run: "1", workflow: "publish.yml" });
+  await host.run({ run: "1", env: { GITHUB_JOB: "lint" } });
   await host.run({ run: "2" });
-  const explain = (run) => host.cli(["explain", "audit.jsonl", "--run-id", run]);
+  const explain = (run, ...more) => host.cli(["explain", "audit.jsonl", "--run-id", run, ...more]);
+  expect((await explain("1")).stderr).toContain("lint (allow)");
+  expect((await explain("1", "--job", "main", "--repository", "acme/app")).status).toBe(1);
   expect(await explain("1")).toMatchObject({
     status: 1,
     stdout: expect.stringMatching(/Verdict: deny.*the log records that it was refused/),
@@ -226,6 +229,7 @@ test.each([
   ],
   [[{ ...APP, secrets: { "K*": "secret/a", NEW: "secret/b#key" } }], 0, /they gain NEW/],
   [[{ ...APP, secrets: { KEY: "secret/moved#key" } }], 0, /another path gives KEY/],
+  [[{ ...APP, secrets: { KEY: "secret/${environment}#key" } }], 1, /allow -> deny/],
   [[APP], 1, /they lose KEY[^]*1 would lose/],
   [[{ repository: "acme/lib" }], 1, /no rule admits them; they lose KEY/],
 ])("--fail-on-loss with %j, over two logs, gives %d", async (allow, status, change) => {
@@ -234,7 +238,7 @@ test.each([
       version: 1,
       time: "2027-01-04T09:00Z",
       mode: "enforce",
-      job: { repository, origin: "internal" },
+      job: { repository, origin: "internal", environment: null },
       ...more,
     });
   const host = new Host({ pool: "p", allow });
@@ -251,6 +255,35 @@ test.each([
   const result = await host.cli(["check", "--against", "first", "--against", "second", "--fail-on-loss"]);
   expect(result).toMatchObject({ status, stdout: expect.stringMatching(change) });
   expect(result.stdout).toContain("of 2 past jobs");
+});
+
+test("just after a rotation, check, suggest and explain still see the last weeks", async () => {
+  const host = new Host({ allow: [APP] });
+  await host.run();
+  const line = readFileSync(host.auditFile);
+  host.write("audit.jsonl.1", line);
+  utimesSync(host.write("audit.jsonl.9.gz", gzipSync(line)), 1e9, 1e9);
+  host.write("audit.jsonl", "");
+  expect((await host.cli(["explain", "audit.jsonl", "--run-id", "9001"])).status).toBe(0);
+  expect((await host.cli(["suggest", "audit.jsonl.1", "audit.jsonl"])).stdout).toContain("the 1 job seen");
+  host.setPolicy({ allow: [{ repository: "acme/lib" }] });
+  expect(await host.cli(["check", "--against", "audit.jsonl", "--fail-on-loss"])).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining("1 of 1 past job"),
+  });
+});
+
+test.each([
+  [["tags/1.0.0"], "every tag"],
+  [["heads/main", "heads/master"], "more branches"],
+  [["heads/main", "pull/7/merge"], "pull requests"],
+])("suggest marks a rule for %j", async (refs, doubt) => {
+  const job = (ref) => ({ repository: "acme/app", origin: "internal", ref: `refs/${ref}` });
+  const lines = refs.map((ref) =>
+    JSON.stringify({ version: 1, time: "2027-01-04T09:00Z", verdict: "allow", job: job(ref) }),
+  );
+  const { stdout } = await new Host().cli(["suggest", "-"], { input: lines.join("\n") });
+  expect(stdout).toContain(`# Review: this admits ${doubt}`);
 });
 
 describe("audit logs", () => {

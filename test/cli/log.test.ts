@@ -33,6 +33,7 @@ test.each([
   ["--rule app", "14"],
   ["--secret NPM", "14"],
   ["--secret secret/repos/*/app/npm", "14"],
+  ["--secret secret/repos/acme/app/npm#token", "14"],
   ["--limit 1", "4"],
 ])("log %s lists the runs %s", async (flags, expected) => {
   expect((await runs(...flags.split(" ").filter(Boolean))).join("")).toBe(expected);

@@ -96,4 +96,51 @@ test("init asks on a terminal, changes nothing for a wrong answer, and can be ru
   await init(["--repository", "acme/web", "--secret", "WEB=secret/app#token"]);
   expectAdmitted(await job({ repository: "acme/web" }), { WEB: "a-token-value" });
   expect(host.audit()).toHaveLength(3);
+
+  // A tag that is called main is no branch, and a secret that Vault lacks is named.
+  const tag = await init([
+    "--repository",
+    "Acme/App",
+    "--ref",
+    "refs/tags/main",
+    "--secret",
+    "TAG=secret/typo#token",
+  ]);
+  expect(tag.stdout).toMatch(/warning: .*TAG: .*secret\/typo/);
+  expectAdmitted(await job(), { TOKEN: "a-token-value" });
+  expect(
+    (await init(["--repository", "acme/app", "--ref", "main", "--secret", "A=secret/app#token"])).status,
+  ).toBe(2);
+});
+
+test("init widens no rule of the admin's, and goes round none", async () => {
+  const vault = await startVault();
+  await vault.put("secret/app", { token: "a-token-value" });
+  const host = new Host({
+    pool: "default",
+    vault: { grants: "rules" },
+    allow: [
+      { name: "mine", repository: "acme/app", ref: "refs/heads/main" },
+      { name: "checked", repository: "acme/*", ref: "refs/tags/*", require: { approval: true } },
+    ],
+  });
+  const flags = [
+    "--prefix",
+    join(host.folder, "opt"),
+    "--runner-dir",
+    host.runner,
+    "--repository",
+    "acme/app",
+  ];
+  const init = (...more) =>
+    host.cli(["init", ...flags, "--secret", "A=secret/app#token", ...more], {
+      env: { VAULT_ADDR: vault.address, VAULT_TOKEN: "root" },
+    });
+  expect(await init()).toMatchObject({ status: 0 });
+  expectAdmitted(await host.run({ env: host.dotEnv() }), { A: "a-token-value" });
+  expect((await host.run({ env: host.dotEnv(), ref: "refs/heads/dev" })).ran).toEqual([]);
+  expect(await init("--ref", "refs/tags/v1")).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('rule "checked"'),
+  });
 });

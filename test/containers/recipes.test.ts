@@ -143,3 +143,20 @@ test("a Docker image guards a job, and one with a key in it is not built", async
     await podman(["rmi", "--force", image, base]);
   }
 });
+
+test("init says what a second user's runner lacks, and takes nothing from the first or from a home", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("one");
+  await machine.sh("useradd two; /src/test/support/add-runner.sh /srv/two two two");
+  const init = (folder) => machine.sh(`jobguard init --runner-dir ${folder} --repository acme/app`);
+  await init("/srv/one");
+  await machine.sh("jobguard doctor --runner-dir /srv/one");
+  expect(await init("/srv/two")).toMatch(/two cannot write \S+audit.jsonl[^]*two cannot read the key/);
+  expect((await machine.try("jobguard doctor --runner-dir /srv/two")).stdout).not.toMatch(
+    /fix +[a-z].*chown/,
+  );
+  expect(await init("/home/runner")).not.toContain("will run here");
+  expect(await machine.sh("stat -c %U /home/runner")).toBe("runner");
+  await machine.sh("chmod 700 /var/log/jobguard");
+  expect(await machine.sh("jobguard install --runner-dir /srv/one")).toContain("runner cannot write");
+});

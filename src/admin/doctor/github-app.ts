@@ -1,11 +1,11 @@
 import { dirname, join } from "node:path";
 import { Deadline } from "../../base/deadline";
+import { digText, parseJson } from "../../base/json";
+import { decodeText } from "../../base/text";
 import { credentialOnDisk } from "../../identity/credential";
 import type { Job } from "../../job";
-import { digText, parseJson } from "../../base/json";
 import type { Policy } from "../../policy/policy";
 import { VaultAccess } from "../../stores/vault/access";
-import { decodeText } from "../../base/text";
 import { readIfThere } from "../files";
 import { appFindings } from "../github-app";
 import type { Finding } from "./finding";

@@ -1,15 +1,15 @@
 import { existsSync, readdirSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
 import type { Env } from "../../base/files";
-import { hookVariable, nextHookVariable } from "../../github/next-hook";
 import { shellQuote } from "../../base/text";
 import type { User } from "../../base/users";
+import { hookVariable, nextHookVariable } from "../../github/next-hook";
+import { canUse, closedFolders, writableThrough } from "../access";
 import { under } from "../files";
 import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../hook-copy";
 import { pathMistake, runnerFolderMistake } from "../install";
 import type { RunnerEnv } from "../runner-env";
 import type { Setup } from "../single-use/setup";
-import { canUse, closedFolders, writableThrough } from "../access";
 import type { Finding } from "./finding";
 
 /** The host as the runner's user meets it. */

@@ -1,9 +1,9 @@
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { dirname, isAbsolute, join } from "node:path";
-import { credentialFiles } from "../../identity/credential";
 import { LIMITS } from "../../base/limits";
-import type { Settings } from "../../policy/policy";
 import { decodeText } from "../../base/text";
+import { credentialFiles } from "../../identity/credential";
+import type { Settings } from "../../policy/policy";
 import { filesUnder, readIfThere, under } from "../files";
 import { RunnerEnv } from "../runner-env";
 import type { Finding } from "./finding";

@@ -1,10 +1,11 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname, isAbsolute, resolve } from "node:path";
 import { causeOf } from "../../base/fault";
+import { shellQuote } from "../../base/text";
+import type { User } from "../../base/users";
 import { credentialFiles, credentialOnDisk, credentialPath } from "../../identity/credential";
 import { keyId, parseRunnerKey } from "../../identity/runner-key";
 import type { Settings } from "../../policy/policy";
-import { shellQuote } from "../../base/text";
 import { canUse } from "../access";
 import { under } from "../files";
 import type { Finding } from "./finding";
@@ -13,6 +14,14 @@ import { openUp, topOf, type Patient } from "./host";
 // The files that the policy names.
 
 const KEY_DAYS = 180;
+
+/** Another runner may need the file, and the command would take it from that one. */
+function unlessAnothers(user: User, path: string, command: string): string {
+  const uid = statSync(path, { throwIfNoEntry: false })?.uid;
+  return uid && uid !== user.uid
+    ? `If another runner uses ${path}, give this one a policy, key and log of its own with \`jobguard init --policy\`. Otherwise run: ${command}`
+    : command;
+}
 
 /** Those but the key and the audit log. On a single-use runner it is root that reads the credentials. */
 export function checkNamedFiles(patient: Patient, settings: Settings): Finding[] {
@@ -69,11 +78,15 @@ export function checkAuditLog(patient: Patient, { audit, folder }: Settings): Fi
     {
       check: "audit",
       message: `the runner's user cannot write ${path}, which refuses every job`,
-      fix: openUp(
+      fix: unlessAnothers(
         patient.user,
         path,
-        patient,
-        `mkdir -p ${shellQuote(dirname(path))} && touch ${shellQuote(path)} && chown -h ${shellQuote(patient.user.name)} ${shellQuote(path)} && chmod u+w ${shellQuote(path)}`,
+        openUp(
+          patient.user,
+          path,
+          patient,
+          `mkdir -p ${shellQuote(dirname(path))} && touch ${shellQuote(path)} && chown -h ${shellQuote(patient.user.name)} ${shellQuote(path)} && chmod u+w ${shellQuote(path)}`,
+        ),
       ),
     },
   ];
@@ -116,7 +129,13 @@ export function checkKey(patient: Patient, settings: Settings): Finding[] {
     ...found(
       user && !canUse(user, path, topOf(patient), "read"),
       "cannot be read by the runner's user",
-      user ? openUp(user, path, patient, `chown ${shellQuote(user.name)} ${shellQuote(path)}`) : "",
+      user
+        ? unlessAnothers(
+            user,
+            path,
+            openUp(user, path, patient, `chown ${shellQuote(user.name)} ${shellQuote(path)}`),
+          )
+        : "",
     ),
     ...found(
       user && consume_key && !canUse(user, dirname(path), topOf(patient), "write"),

@@ -1,9 +1,9 @@
 import { Deadline } from "../../base/deadline";
 import { asFault } from "../../base/fault";
 import type { Env } from "../../base/files";
+import { digText } from "../../base/json";
 import { credentialOnDisk } from "../../identity/credential";
 import type { Job } from "../../job";
-import { digText } from "../../base/json";
 import type { Settings } from "../../policy/policy";
 import { VaultAccess } from "../../stores/vault/access";
 import { applicantFor, guardApplicant } from "../../stores/vault/applicant";

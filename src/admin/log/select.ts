@@ -1,5 +1,3 @@
-import { readdirSync, statSync } from "node:fs";
-import { basename, dirname, join } from "node:path";
 import { parseDuration } from "../../base/duration";
 import { Fault } from "../../base/fault";
 import { anyCase, compilePatterns, exact } from "../../policy/pattern";
@@ -12,16 +10,6 @@ export interface Filters {
   actor?: string;
   rule?: string;
   secret?: string;
-}
-
-/** A log and those that logrotate made of it, as `audit.jsonl.2.gz` or `audit.jsonl-20270104`, oldest first. */
-export function withRotated(path: string): string[] {
-  const isRotated = (name: string): boolean =>
-    name.startsWith(basename(path)) && /^[.-][\d-]+(?:\.gz)?$/.test(name.slice(basename(path).length));
-  const rotated = readdirSync(dirname(path))
-    .filter(isRotated)
-    .map((name) => join(dirname(path), name));
-  return [...rotated.sort((a, b) => statSync(a).mtimeMs - statSync(b).mtimeMs), path];
 }
 
 function startOf(since: string, now: number): string {
@@ -57,7 +45,8 @@ export function selector(
     by(repository, anyCase, ({ job }) => [job.repository]),
     by(actor, anyCase, ({ job }) => [job.actor, job.triggering_actor]),
     by(rule, exact, (entry) => [entry.rule]),
-    by(secret, exact, namesOfSecrets),
+    // The log has no keys, so `path#key` as the policy writes it stands for the path.
+    by(secret?.replace(/#.*/, ""), exact, namesOfSecrets),
   ];
   return (entry) =>
     (!start || entry.time >= start) &&

@@ -1,5 +1,5 @@
-import type { AuditLine } from "../../report/audit-reader";
 import { shorten } from "../../base/text";
+import type { AuditLine } from "../../report/audit-reader";
 
 /** Memory must not grow with the log, so each table keeps this many kinds. The rest are counted together. */
 const MOST_KINDS = 5000;

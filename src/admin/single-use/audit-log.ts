@@ -1,8 +1,8 @@
 import * as fs from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { appendTo } from "../../base/files";
-import type { Settings } from "../../policy/policy";
 import type { User } from "../../base/users";
+import type { Settings } from "../../policy/policy";
 import { withFile } from "./trusted";
 
 export const auditPath = ({ audit, folder }: Settings): string | undefined =>

@@ -1,12 +1,12 @@
 import { constants, readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { Fault } from "../../base/fault";
-import { credentialFiles } from "../../identity/credential";
 import { enforce, LIMITS } from "../../base/limits";
-import { PolicyFile } from "../../policy/load";
-import type { Settings } from "../../policy/policy";
 import { decodeText, shellQuote } from "../../base/text";
 import { findUser, type User } from "../../base/users";
+import { credentialFiles } from "../../identity/credential";
+import { PolicyFile } from "../../policy/load";
+import type { Settings } from "../../policy/policy";
 import { allows, READ } from "../access";
 import { filesUnder } from "../files";
 import { system } from "./service";

@@ -3,9 +3,9 @@ import {
   constants,
   existsSync,
   fchmodSync,
-  openSync,
   lchownSync,
   mkdirSync,
+  openSync,
   readdirSync,
   statSync,
 } from "node:fs";

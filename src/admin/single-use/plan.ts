@@ -1,8 +1,8 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { Fault } from "../../base/fault";
-import type { Settings } from "../../policy/policy";
 import { existingUser, findUser, groupNamesOf } from "../../base/users";
+import type { Settings } from "../../policy/policy";
 import { atNextStart, edit, type Change } from "../change";
 import { isInside, readIfThere, writeAtomically } from "../files";
 import { RunnerEnv } from "../runner-env";

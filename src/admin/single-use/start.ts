@@ -1,13 +1,13 @@
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { Fault } from "../../base/fault";
-import { hookVariable } from "../../github/next-hook";
-import type { HandoverFile } from "../../pipeline/handover";
 import { isFields, parseJson, type Fields } from "../../base/json";
-import { DEFAULT_POLICY } from "../../policy/load";
-import type { Settings } from "../../policy/policy";
 import { decodeText } from "../../base/text";
 import type { User } from "../../base/users";
+import { hookVariable } from "../../github/next-hook";
+import type { HandoverFile } from "../../pipeline/handover";
+import { DEFAULT_POLICY } from "../../policy/load";
+import type { Settings } from "../../policy/policy";
 import { isInside } from "../files";
 import { EVENTS, hookPath } from "../hook-copy";
 import { RunnerEnv } from "../runner-env";

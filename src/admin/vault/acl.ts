@@ -1,5 +1,5 @@
-import type { Claims } from "../../identity/claims";
 import { dig, digList, digText, isFields, parseJson, type Fields } from "../../base/json";
+import type { Claims } from "../../identity/claims";
 import type { Applicant } from "../../stores/vault/applicant";
 import type { Browser } from "./browser";
 

@@ -1,8 +1,8 @@
 import { Fault } from "../../base/fault";
-import { keyId } from "../../identity/runner-key";
 import { dig, digText, isFields, type Fields } from "../../base/json";
-import { expectOk, type Session } from "../../stores/vault/client";
 import { shellQuote } from "../../base/text";
+import { keyId } from "../../identity/runner-key";
+import { expectOk, type Session } from "../../stores/vault/client";
 import { ADMIN, type Browser } from "./browser";
 import { ACCESSOR_VARIABLE, setupWrites, type Write } from "./objects";
 import type { Planned } from "./plan";

@@ -1,7 +1,7 @@
 import { Fault } from "../../base/fault";
+import type { Fields } from "../../base/json";
 import { TEMPLATED, TIERS, type Tier } from "../../identity/claims";
 import { ISSUER } from "../../identity/runner-key";
-import type { Fields } from "../../base/json";
 import { mayAskPerson } from "../../policy/needs";
 import type { Policy } from "../../policy/policy";
 import { insertsOf } from "../../secrets/path";

@@ -1,8 +1,8 @@
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
+import { dig, digList, digText } from "../../base/json";
 import { TIERS } from "../../identity/claims";
 import { ORIGINS } from "../../job";
-import { dig, digList, digText } from "../../base/json";
 import { referencesOf } from "../../policy/lint";
 import { guardPlaces, mayAskPerson } from "../../policy/needs";
 import type { Policy } from "../../policy/policy";

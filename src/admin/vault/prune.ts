@@ -1,6 +1,6 @@
+import { dig, digList, digText, isFields } from "../../base/json";
 import { expiryOf } from "../../checks/approval";
 import { ISSUER } from "../../identity/runner-key";
-import { dig, digList, digText, isFields } from "../../base/json";
 import type { Settings } from "../../policy/policy";
 import { methodOf } from "../../stores/vault/applicant";
 import { encodePath, expectOk, type Session } from "../../stores/vault/client";

@@ -6,6 +6,7 @@ import type { Reference } from "../../secrets/reference";
 import { hasOwnGrant, roleOf } from "../../stores/vault/grant";
 import type { Grant } from "../../stores/vault/layout";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
+import type { Browser } from "./browser";
 import {
   allows,
   boundOf,
@@ -16,7 +17,6 @@ import {
   templatedMounts,
   type Bound,
 } from "./templates";
-import type { Browser } from "./browser";
 
 /** What Vault is to let one rule do. */
 export interface RuleGrant {

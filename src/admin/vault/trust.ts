@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
 import { Fault } from "../../base/fault";
 import { readText } from "../../base/files";
+import { digList, digText } from "../../base/json";
+import { count } from "../../base/text";
 import { credentialPath } from "../../identity/credential";
 import { keyId, parseRunnerKey, publicPem, tidyPem } from "../../identity/runner-key";
-import { digList, digText } from "../../base/json";
 import type { Policy } from "../../policy/policy";
-import { count } from "../../base/text";
 
 export const GITHUB_ISSUER = "https://token.actions.githubusercontent.com";
 

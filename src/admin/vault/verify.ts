@@ -1,9 +1,9 @@
 import { closest } from "fastest-levenshtein";
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
+import { dig } from "../../base/json";
 import { claimsFor } from "../../identity/claims";
 import type { Job } from "../../job";
-import { dig } from "../../base/json";
 import { guardPlaces, takes, usesVault, vaultSecretsOf } from "../../policy/needs";
 import type { Policy, Rule } from "../../policy/policy";
 import { fill, insertsOf, replaceInserts } from "../../secrets/path";

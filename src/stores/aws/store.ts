@@ -1,6 +1,6 @@
-import { createHash } from "node:crypto";
 import { sign } from "aws4";
 import { stringify } from "lossless-json";
+import { createHash } from "node:crypto";
 import { Fault } from "../../base/fault";
 import { dig, digList, digText, isFields, parseJson, type Fields } from "../../base/json";
 import type { Request, Response } from "../../net/messages";
@@ -8,9 +8,9 @@ import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
 import type { Place } from "../../secrets/reference";
 import type { Secret } from "../../secrets/secret";
-import { call, type CloudContext } from "../federation";
 import { fieldsOf, type Store } from "../../secrets/store";
 import type { Editable, Revision } from "../editable";
+import { call, type CloudContext } from "../federation";
 import { assumeRole, endpointOf, homeRegion, regionOfSecret, type Credentials } from "./credentials";
 
 /** AWS names an error in a header or in the body, with or without a namespace. */

@@ -4,9 +4,9 @@ import { dig, digList, digText, isFields, parseJson, type Fields } from "../../b
 import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
 import type { Place } from "../../secrets/reference";
-import { call, endpointUrl, required, type CloudContext } from "../federation";
 import { fieldsOf, type Store } from "../../secrets/store";
 import type { Editable, Revision } from "../editable";
+import { call, endpointUrl, required, type CloudContext } from "../federation";
 import { keyVaultToken } from "./token";
 
 const API_VERSION = "7.4";

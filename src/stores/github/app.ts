@@ -1,5 +1,5 @@
-import type { KeyObject } from "node:crypto";
 import { SignJWT } from "jose/jwt/sign";
+import type { KeyObject } from "node:crypto";
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
 import { dig, digText, isFields, type Fields } from "../../base/json";

@@ -1,7 +1,7 @@
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
-import { PERMISSIONS } from "../../job";
 import { dig, digText } from "../../base/json";
+import { PERMISSIONS } from "../../job";
 import type { Answer } from "./api";
 import type { GitHubApp, Permissions } from "./app";
 

@@ -1,9 +1,9 @@
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
+import { dig, digList, digText, type Fields } from "../../base/json";
 import type { Credential } from "../../identity/credential";
 import { parseRunnerKey, signJwt } from "../../identity/runner-key";
-import { dig, digList, digText, type Fields } from "../../base/json";
 import type { Settings } from "../../policy/policy";
 import { ownAddress, vaultAddresses, vaultVariable } from "./address";
 import type { Applicant } from "./applicant";

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
-import type { Job } from "../../job";
 import { digText } from "../../base/json";
+import type { Job } from "../../job";
 import { encodePath, expectOk, type Session } from "./client";
 
 const HINT = "Run `jobguard vault setup`. Run keys need the runner-key login.";

@@ -1,21 +1,27 @@
-import { setFlagsFromString } from "node:v8";
 import { causeOf, Fault } from "../base/fault";
-import { readEdited, writeAll, type Env } from "../base/files";
-import { ORIGINS, type Origin } from "../job";
+import { readEdited, type Env } from "../base/files";
 import { LIMITS } from "../base/limits";
-import { PolicyFile } from "../policy/load";
-import type { Policy } from "../policy/policy";
-import { readAudit, type Listener } from "../report/audit-reader";
+import { ORIGINS, type Origin } from "../job";
+import { DEFAULT_POLICY, PolicyFile } from "../policy/load";
+import type { Policy, Settings } from "../policy/policy";
 import { fill, insertsOf } from "../secrets/path";
 import { readVaultText } from "../stores/vault/document";
 import { VaultStore } from "../stores/vault/store";
-import { collect, note, personalSession, personalToken } from "./context";
 
-export const INCLUDE_FLAG = [
-  "--include <file>",
-  "a file that stands in for the next document included from Vault",
-  collect,
-] as const;
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
+import { personalSession, personalToken } from "./session";
+
+export const policyPath = (env: Env, given?: string): string =>
+  given ?? (env.JOBGUARD_POLICY || DEFAULT_POLICY);
+
+/** For commands that also work where there is no policy, from variables alone. */
+export function optionalSettings(env: Env, given?: string): Settings {
+  const path = policyPath(env, given);
+  return path === DEFAULT_POLICY && !existsSync(path)
+    ? { folder: resolve(".") }
+    : new PolicyFile(path).validate();
+}
 
 /** The policy with all it includes. A document in Vault comes from a stand-in, else from Vault if `env` is given. */
 export async function loadPolicy(
@@ -58,25 +64,4 @@ export async function loadPolicy(
   if (left.length > 0)
     throw new Fault("usage", `the policy includes no document from Vault that ${left[0]} could stand in for`);
   return { policy, unread };
-}
-
-/** Reads an audit log with warnings on standard error, and progress too if that is a terminal. */
-export async function eachAuditLine(path: string, entry: Listener["entry"]): Promise<number> {
-  // Each line is garbage at once, which V8 would answer by growing its young heap past 100 MB.
-  setFlagsFromString("--semi-space-growth-factor=1");
-  let shown = -1;
-  const show = (text: string): void => (process.stderr.isTTY ? writeAll(2, `\r\x1b[K${text}`) : undefined);
-  const progress = (share: number): void => {
-    const percent = Math.floor(share * 100);
-    if (percent !== shown) show(`Reading the audit log: ${(shown = percent)}%`);
-  };
-  const warning = (text: string): void => {
-    show("");
-    note(`warning: ${text}`);
-  };
-  try {
-    return await readAudit(path, { entry, warning, progress });
-  } finally {
-    show("");
-  }
 }

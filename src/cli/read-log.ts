@@ -1,0 +1,25 @@
+import { setFlagsFromString } from "node:v8";
+import { writeAll } from "../base/files";
+import { readAudit, type Listener } from "../report/audit-reader";
+import { note } from "./context";
+
+/** Reads an audit log with warnings on standard error, and progress too if that is a terminal. */
+export async function eachAuditLine(path: string, entry: Listener["entry"]): Promise<number> {
+  // Each line is garbage at once, which V8 would answer by growing its young heap past 100 MB.
+  setFlagsFromString("--semi-space-growth-factor=1");
+  let shown = -1;
+  const show = (text: string): void => (process.stderr.isTTY ? writeAll(2, `\r\x1b[K${text}`) : undefined);
+  const progress = (share: number): void => {
+    const percent = Math.floor(share * 100);
+    if (percent !== shown) show(`Reading the audit log: ${(shown = percent)}%`);
+  };
+  const warning = (text: string): void => {
+    show("");
+    note(`warning: ${text}`);
+  };
+  try {
+    return await readAudit(path, { entry, warning, progress });
+  } finally {
+    show("");
+  }
+}
