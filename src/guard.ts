@@ -1,22 +1,13 @@
 import { setImmediate } from "node:timers/promises";
 import type { Deadline } from "./base/deadline";
-import { asFault, Fault } from "./base/fault";
+import { asFault } from "./base/fault";
 import type { Env } from "./base/files";
+import { readFacts } from "./pipeline/facts";
 import { prepare } from "./pipeline/prepare";
 import { COLLECTOR_WAIT, finish, openAudit, reportAdmission, reportRefusal } from "./pipeline/report";
 import { Run } from "./pipeline/run";
 import type { Delivery, Platform } from "./platform";
-import {
-  asksGitHub,
-  decide,
-  dependsOn,
-  likelyRule,
-  rulesAwaitingGitHub,
-  rulesFor,
-  secretsFor,
-} from "./policy/decide";
-import { PEOPLE_FIELDS } from "./policy/fields";
-import { needsVault } from "./policy/needs";
+import { decide, secretsFor } from "./policy/decide";
 import { refusalByFault, refusalByPolicy, type Refusal } from "./report/outcome";
 
 /** More than it takes to write the secrets, tell chat and revoke the token. */
@@ -25,34 +16,11 @@ const HAND_OVER_TIME = 5000;
 /** Everything that may take time. It hands nothing to the job, so it can be abandoned at any point. */
 async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Delivery> {
   const policy = await run.timed("policy", () => prepare(run, onAuditMode));
+  const job = await readFacts(run, policy);
 
-  const unread = [...run.platform.costlyFacts, ...PEOPLE_FIELDS];
-  const likely = likelyRule(policy, run.job, [...unread, "action"]);
-  if (likely && needsVault(policy, likely)) await (await import("./pipeline/connect")).connectEarly(run);
-
-  // Audit mode records every fact, for the policy that will be written from its log.
-  if (run.auditOnly || rulesFor(policy, run.job).deny.some((rule) => rule.action)) await run.readPlan();
-  if (run.auditOnly || dependsOn(policy, run.job, unread))
-    await run.timed("facts", () => run.establish(true));
-  const awaiting = [...policy.deny, ...policy.allow].some(asksGitHub)
-    ? rulesAwaitingGitHub(policy, run.job)
-    : [];
-  if (awaiting[0] && asksGitHub(awaiting[0]))
-    await run.timed("github", async () =>
-      (await import("./pipeline/github-app")).askAboutPeople(run, awaiting),
-    );
-
-  // A rule must not be passed over because a server was down: it may give less than a later one, or ask for more.
-  const { unanswered, unknown } = run.job;
-  if (unanswered && dependsOn(policy, run.job, unanswered))
-    throw new Fault(
-      "network",
-      `the rule for this job cannot be established: ${(unknown?.actor ?? unknown?.origin)?.replace(/\.$/, "")}`,
-    );
-
-  const decision = decide(policy, run.job);
-  run.rule = decision.by?.rule;
-  if (decision.verdict === "deny") return refusalByPolicy(decision, run.job);
+  const decision = decide(policy, job);
+  run.record({ rule: decision.by?.rule });
+  if (decision.verdict === "deny") return refusalByPolicy(decision, job);
 
   const { rule } = decision.by;
   const { require: required } = rule;
@@ -62,13 +30,14 @@ async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Del
     if (refusal) return refusal;
   }
 
-  const references = secretsFor(policy, rule, run.job);
+  const references = secretsFor(policy, rule, job);
   const exported = rule.export_token || rule.export_aws || rule.run_key;
   if (Object.keys(references).length === 0 && !exported) return { secrets: [] };
   const { gatherSecrets } = await import("./pipeline/secrets");
   return run.timed("secrets", () => gatherSecrets(run, rule, references));
 }
 
+/** Writes the audit line, and then hands the secrets over. Until this returns, a fault takes them back. */
 async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   const audit = await openAudit(run);
   await run.platform.beforeDelivery?.();
@@ -81,10 +50,9 @@ async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   const handOver = run.platform.stage(run.handover ? { secrets } : delivery);
   await run.deadline.race(audit(delivery));
   handOver();
-  run.delivered = delivery;
-  await reportAdmission(run);
+  await reportAdmission(run, delivery);
   // A signal that comes even now takes the delivery back.
-  await run.deadline.race(finish(run));
+  await run.deadline.race(finish(run, kept));
 }
 
 /** Whether the job may run. The caller stops it otherwise, and also if this throws. */
@@ -100,13 +68,12 @@ export async function guard(
     .then((result) => ("reason" in result ? result : admit(run, result)))
     .catch((error: unknown) => {
       deadline.end(asFault(error));
-      run.delivered = undefined;
       platform.discard();
       return refusalByFault(asFault(error));
     });
   if (!refusal) return true;
   platform.refused?.(refusal.code);
   await reportRefusal(run, refusal);
-  await finish(run);
+  await finish(run, {});
   return run.auditOnly;
 }

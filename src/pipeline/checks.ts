@@ -65,8 +65,8 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
     script: known(plan.script),
     steps: text(stringify(plan.show(), { lineWidth: 0, aliasDuplicateObjects: false }).trimEnd().split("\n")),
   });
-  run.approval = { code: code.path, approved: false };
-  run.withdrawCode = (time) => noteEnd(sessionFor(time), code, false);
+  run.record({ approval: { code: code.path, approved: false } });
+  run.opened.withdrawCode = (time) => noteEnd(sessionFor(time), code, false);
 
   const { namespace } = vault.client.connection;
   const link = approvalLink(code, settings.approval?.link, ownAddress(settings, run.env), namespace);
@@ -91,9 +91,9 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
   const reason = await deadline.without(code.wait, () =>
     awaitApproval(session, code, () => platform.cancelled(), deadline),
   );
-  run.approval.approved = !reason;
   if (!reason) {
-    run.withdrawCode = undefined;
+    run.record({ approval: { code: code.path, approved: true } });
+    run.opened.withdrawCode = undefined;
     await noteEnd(sessionFor(new Deadline(NOTE_WAIT)), code, true);
   }
   return reason ? { code: "not-approved", reason, details: why } : undefined;
@@ -103,10 +103,13 @@ async function askPerson(run: Run, rule: Rule, checks: CheckResult[]): Promise<R
 export async function passChecks(run: Run, rule: Rule, required: Requirements): Promise<Refusal | undefined> {
   const plan =
     required.image || required.script || required.actions ? await run.readPlan() : unknownPlan("not read");
-  const check = (): Refusal | undefined =>
-    refusalByChecks(rule.name, (run.checks = runChecks(required, plan, new Date())));
-  const refusal = check();
-  const checks = run.checks ?? [];
+  const check = (): CheckResult[] => {
+    const results = runChecks(required, plan, new Date());
+    run.record({ checks: results });
+    return results;
+  };
+  const checks = check();
+  const refusal = refusalByChecks(rule.name, checks);
   if (refusal) return refusal;
   const warned = failedWith(checks, "warn");
   if (warned.length > 0)
@@ -122,5 +125,5 @@ export async function passChecks(run: Run, rule: Rule, required: Requirements): 
       details: checkDetails(checks),
     };
   // A window may close while the job waits.
-  return (await askPerson(run, rule, checks)) ?? check();
+  return (await askPerson(run, rule, checks)) ?? refusalByChecks(rule.name, check());
 }

@@ -9,10 +9,11 @@ import type { Run } from "./run";
  */
 export async function connectEarly(run: Run): Promise<void> {
   try {
-    run.connection ??= vaultConnection(run.settings, run.env);
-    const [first] = run.connection.addresses;
+    const { opened } = run;
+    opened.connection = opened.vault?.client.connection ?? vaultConnection(run.settings, run.env);
+    const [first] = opened.connection.addresses;
     if (/^https:/i.test(first)) {
-      const link = Link.to(new URL(first), run.connection.route);
+      const link = Link.to(new URL(first), opened.connection.route);
       // The login's round trip comes next, and is time enough to load the audit log's library.
       if (run.settings.audit)
         void link.opened.then(() => setTimeout(() => void import("../report/audit"), 1));

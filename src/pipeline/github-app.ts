@@ -1,6 +1,6 @@
 import { Deadline } from "../base/deadline";
 import { asFault, Fault } from "../base/fault";
-import { isRerunByOther, type Person } from "../job";
+import { isRerunByOther, type Job, type Person } from "../job";
 import { asksGitHub, evaluate } from "../policy/decide";
 import { teamsIn } from "../policy/people-fields";
 import type { Rule } from "../policy/policy";
@@ -26,7 +26,7 @@ function appOf(run: Run): GitHubApp {
       { settings, env, deadline, job, idToken: (audience) => platform.idToken(audience, deadline) },
       () => vaultOf(run).guardSession(job, undefined, deadline),
     );
-  return (run.app ??= new GitHubApp(
+  return (run.opened.app ??= new GitHubApp(
     new GitHubApi(apiUrlOf(settings, env), env),
     settings.github.app.id,
     readKey,
@@ -35,13 +35,12 @@ function appOf(run: Run): GitHubApp {
 
 /** Adds to the job what the rule needs to know of one person. A failure leaves that unknown, with its reason. */
 async function askAbout(
-  run: Run,
+  job: Job,
   role: "actor" | "triggering_actor",
   rule: Rule,
   people: () => People,
   deadline: Deadline,
 ): Promise<void> {
-  const { job } = run;
   const person: Person = ((job.people ??= {})[role] ??= {});
   const attempt = async (
     field: "team" | "permission",
@@ -73,16 +72,18 @@ async function askAbout(
   ]);
 }
 
-/** Goes through the rules as `decide` will, and asks GitHub only until one of them matches. */
-export async function askAboutPeople(run: Run, rules: Rule[]): Promise<void> {
+/** Gives the job with GitHub's answers. It goes through the rules as `decide` will, and asks only until one matches. */
+export async function askAboutPeople(run: Run, rules: Rule[]): Promise<Job> {
+  const job: Job = { ...run.job };
   const deadline = new Deadline(Math.min(LONGEST_QUESTION, run.deadline.remaining() / 2));
-  const roles = isRerunByOther(run.job) ? (["actor", "triggering_actor"] as const) : (["actor"] as const);
+  const roles = isRerunByOther(job) ? (["actor", "triggering_actor"] as const) : (["actor"] as const);
   let made: People | undefined;
   const people = (): People => (made ??= new People(appOf(run)));
   for (const rule of rules) {
-    if (asksGitHub(rule)) await Promise.all(roles.map((role) => askAbout(run, role, rule, people, deadline)));
-    if (evaluate(rule, run.job).matches) return;
+    if (asksGitHub(rule)) await Promise.all(roles.map((role) => askAbout(job, role, rule, people, deadline)));
+    if (evaluate(rule, job).matches) break;
   }
+  return job;
 }
 
 /** One token for each reference. They are made in turn, so that a failure leaves none under way and unrevoked. */

@@ -1,5 +1,5 @@
 import { Fault } from "../base/fault";
-import { consumeKeys, credentialOnDisk } from "../identity/credential";
+import { consumeKeys } from "../identity/credential";
 import { hostPolicyPath, PolicyFile } from "../policy/load";
 import type { Policy } from "../policy/policy";
 import type { Run } from "./run";
@@ -12,22 +12,22 @@ export const DEFAULT_TIMEOUT = 30_000;
  */
 export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
   const { JOBGUARD_HANDOVER: handover } = run.env;
-  if (handover) run.handover = (await import("./handover")).takeHandover(handover);
+  if (handover) run.configure({ handover: (await import("./handover")).takeHandover(handover) });
   const file = new PolicyFile(hostPolicyPath(run.env));
-  run.settings = file.essentials();
-  run.deadline.setLength(run.settings.timeout ?? DEFAULT_TIMEOUT);
+  const essentials = file.essentials();
+  run.configure({ settings: essentials });
+  run.deadline.setLength(essentials.timeout ?? DEFAULT_TIMEOUT);
   const copies =
-    run.handover?.copies ?? (run.settings.vault?.auth?.consume_key ? consumeKeys(run.settings) : undefined);
-  run.settings.copies = copies;
+    run.handover?.copies ?? (essentials.vault?.auth?.consume_key ? consumeKeys(essentials) : undefined);
+  run.configure({ settings: { ...essentials, copies } });
   if (run.auditOnly) onAuditMode();
-  run.job = run.platform.readJob();
+  run.learn(run.platform.readJob());
   // In audit mode the job runs even if the rules are invalid, and the platform must know how.
   if (run.auditOnly) run.platform.configure?.(run.settings);
 
   const policy = { ...file.validate(), copies };
-  run.settings = policy;
-  run.job = run.platform.configure?.(policy) ?? run.job;
-  run.credential = credentialOnDisk(policy);
+  run.configure({ settings: policy });
+  run.learn(run.platform.configure?.(policy) ?? run.job);
   await file.include(policy, async (vault) => {
     const { settingText } = await import("./vault");
     const text = await settingText(run, { vault }, "policy", run.deadline).catch((error: unknown) => {

@@ -6,6 +6,7 @@ import { describeJob } from "../job";
 import type { Delivery } from "../platform";
 import type { Notice } from "../report/chat-format";
 import { layOut, refusalByFault, type Detail, type Refusal } from "../report/outcome";
+import type { Kept } from "../stores/release";
 import type { Run } from "./run";
 
 export const COLLECTOR_WAIT = 3000;
@@ -22,7 +23,7 @@ export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery)
     const refusal = "reason" in outcome ? outcome : undefined;
     const secrets = "secrets" in outcome ? outcome.secrets : [];
     const sources = secrets.flatMap(({ name, source }) => (source ? [[name, source] as const] : []));
-    const { job, rule, plan, checks, approval } = run;
+    const { rule, plan, checks, approval } = run.trail;
     const line = auditLine({
       mode,
       verdict: refusal ? "deny" : "allow",
@@ -31,7 +32,7 @@ export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery)
       code: refusal?.code,
       reason: refusal?.reason ?? `rule "${rule?.name}" allows it`,
       details: refusal?.details.map((detail) => detail.join(" ").trim()),
-      job: { ...job, fetched: undefined },
+      job: { ...run.job, fetched: undefined },
       plan,
       checks,
       approval,
@@ -58,7 +59,7 @@ export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery)
 export async function notify(run: Run, notice: Notice): Promise<void> {
   if (!run.settings.chat) return;
   const [{ Chat }, { settingText }] = await Promise.all([import("../report/chat"), import("./vault")]);
-  run.chat ??= new Chat(run.settings.chat, { env: run.env }, (value, deadline) =>
+  run.opened.chat ??= new Chat(run.settings.chat, { env: run.env }, (value, deadline) =>
     settingText(run, value, "token", deadline),
   );
   const { job } = run;
@@ -66,13 +67,13 @@ export async function notify(run: Run, notice: Notice): Promise<void> {
     "run",
     `${job.run_id ?? "unknown"} on ${job.runner ?? run.settings.pool ?? "a runner"}`,
   ];
-  run.chat.post({ ...notice, job, details: [["job", describeJob(job)], where, ...notice.details] });
+  run.opened.chat.post({ ...notice, job, details: [["job", describeJob(job)], where, ...notice.details] });
 }
 
-export async function reportAdmission(run: Run): Promise<void> {
-  const names = run.delivered?.secrets.map(({ name }) => name) ?? [];
+export async function reportAdmission(run: Run, { secrets }: Delivery): Promise<void> {
+  const names = secrets.map(({ name }) => name);
   const given = names.length > 0 ? `, with ${count(names.length, "secret")}: ${names.join(", ")}` : "";
-  const by = `rule "${run.rule?.name}"${run.approval ? " and a person's approval" : ""}`;
+  const by = `rule "${run.trail.rule?.name}"${run.trail.approval ? " and a person's approval" : ""}`;
   run.platform.log("info", [`jobguard admitted this job by ${by}${given}.`]);
   await notify(run, { event: "admission", title: "A job was admitted", details: [["by", by]] });
 }
@@ -96,28 +97,32 @@ export async function reportRefusal(run: Run, refusal: Refusal): Promise<void> {
   await notify(run, { event: "refusal", title, details: [["reason", refusal.reason], ...refusal.details] });
 }
 
-/** Waits for chat and revokes. The verdict stands whatever happens here. */
-export async function finish(run: Run): Promise<void> {
+/** Waits for chat, and revokes every token but those `given` to the job. The verdict stands whatever happens here. */
+export async function finish(run: Run, given: Kept): Promise<void> {
   const start = elapsed();
   // After a signal the shell wrapper waits two seconds in all, and revoking matters more than chat.
   const chatWait = run.deadline.interrupted ? CHAT_WAIT / 2 : CHAT_WAIT;
-  const withdrawn = run.withdrawCode?.(new Deadline(chatWait / 2));
-  for (const failure of (await run.chat?.flush(new Deadline(chatWait))) ?? [])
+  const withdrawn = run.opened.withdrawCode?.(new Deadline(chatWait / 2));
+  for (const failure of (await run.opened.chat?.flush(new Deadline(chatWait))) ?? [])
     run.warn(`chat was not told: ${failure}.`);
   await withdrawn;
   const left = Math.max(150, REVOKE_WAIT - (elapsed() - start));
   const deadline = new Deadline(Math.round(left));
   const [inVault, onGitHub] = await Promise.all([
-    run.vault?.close(run.delivered?.keptToken, deadline),
-    closeApp(run, deadline),
+    run.opened.vault?.close(given.keptToken, deadline),
+    closeApp(run, given, deadline),
   ]);
   if (inVault) run.warn(`the Vault token is left to expire: ${inVault}.`);
   if (onGitHub) run.warn(`a GitHub token is left to expire: ${onGitHub}.`);
 }
 
 /** Revokes every token of the App's that the job was not given. */
-async function closeApp({ app, delivered, env }: Run, deadline: Deadline): Promise<string | undefined> {
+async function closeApp(
+  { opened: { app }, env }: Run,
+  given: Kept,
+  deadline: Deadline,
+): Promise<string | undefined> {
   if (!app) return undefined;
-  const tokens = app.issued.filter((token) => !delivered?.githubTokens?.tokens.includes(token));
+  const tokens = app.issued.filter((token) => !given.githubTokens?.tokens.includes(token));
   return (await import("../stores/github/api")).revokeTokens({ api: app.api.url, tokens }, env, deadline);
 }

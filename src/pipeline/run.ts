@@ -1,9 +1,8 @@
 import { elapsed, type Deadline } from "../base/deadline";
 import type { Env } from "../base/files";
 import type { CheckResult } from "../checks/check";
-import type { Credential } from "../identity/credential";
 import { withFetched, type Job, type Plan } from "../job";
-import type { Delivery, Platform } from "../platform";
+import type { Platform } from "../platform";
 import type { Rule, Settings } from "../policy/policy";
 import type { Chat } from "../report/chat";
 import type { GitHubApp } from "../stores/github/app";
@@ -11,27 +10,42 @@ import type { VaultAccess } from "../stores/vault/access";
 import type { Connection } from "../stores/vault/connection";
 import type { Handover } from "./handover";
 
-/** What is known about one job so far. A fault at any step is reported with whatever is here by then. */
-export class Run {
-  settings: Settings = { folder: "" };
-  job: Job = { origin: "unknown" };
-  credential: Credential = () => undefined;
-  /** Whether the platform's costly facts are in `job`. */
-  established = false;
-  /** Only on a single-use runner. */
-  handover?: Handover;
+/** What the audit line says of the way to the verdict. A step records its part at once, since a fault may come next. */
+export interface Trail {
   rule?: Rule;
   plan?: Plan;
   checks?: CheckResult[];
   approval?: { code: string; approved: boolean };
-  /** Tells approvers that the job no longer waits. */
-  withdrawCode?: (deadline: Deadline) => Promise<void>;
-  delivered?: Delivery;
+}
+
+/** Each is opened by the first step that needs it. `finish` closes them all, however the job's examination ended. */
+interface Opened {
   connection?: Connection;
   vault?: VaultAccess;
   app?: GitHubApp;
   chat?: Chat;
+  /** Tells approvers that the job no longer waits. */
+  withdrawCode?: (deadline: Deadline) => Promise<void>;
+}
+
+/** What `prepare` learns of the host. */
+interface HostSetup {
+  settings: Settings;
+  /** Only on a single-use runner. */
+  handover?: Handover;
+}
+
+/**
+ * One job's way through the guard. A step returns its result. This keeps only what a refusal needs if a fault or the
+ * deadline ends a step halfway: where to report, what to report, and what to revoke.
+ */
+export class Run {
+  readonly opened: Opened = {};
   readonly timings: Record<string, number> = {};
+  #host: HostSetup = { settings: { folder: "" } };
+  #job: Job = { origin: "unknown" };
+  #trail: Trail = {};
+  #hasCostlyFacts = false;
 
   constructor(
     readonly platform: Platform,
@@ -39,8 +53,37 @@ export class Run {
     readonly deadline: Deadline,
   ) {}
 
+  get settings(): Readonly<Settings> {
+    return this.#host.settings;
+  }
+
+  get handover(): Handover | undefined {
+    return this.#host.handover;
+  }
+
   get auditOnly(): boolean {
     return this.settings.mode === "audit";
+  }
+
+  get job(): Readonly<Job> {
+    return this.#job;
+  }
+
+  get trail(): Readonly<Trail> {
+    return this.#trail;
+  }
+
+  configure(known: Partial<HostSetup>): void {
+    this.#host = { ...this.#host, ...known };
+  }
+
+  /** Takes the job with more of its facts. */
+  learn(job: Job): void {
+    this.#job = job;
+  }
+
+  record(found: Trail): void {
+    this.#trail = { ...this.#trail, ...found };
   }
 
   async timed<T>(step: string, work: () => T | Promise<T>): Promise<T> {
@@ -53,16 +96,19 @@ export class Run {
     }
   }
 
+  /** Reads the platform's costly facts, once. */
   async establish(decisive: boolean): Promise<void> {
-    if (this.established) return;
-    this.job = await this.platform.establish(this.job, decisive, this.deadline);
-    this.established = true;
+    if (this.#hasCostlyFacts) return;
+    this.learn(await this.platform.establish(this.job, decisive, this.deadline));
+    this.#hasCostlyFacts = true;
   }
 
+  /** Reads what the job will run, once. */
   async readPlan(): Promise<Plan> {
-    this.plan ??= await this.platform.readPlan();
-    this.job = withFetched(this.job, this.plan.fetched);
-    return this.plan;
+    const plan = this.trail.plan ?? (await this.platform.readPlan());
+    this.record({ plan });
+    this.learn(withFetched(this.job, plan.fetched));
+    return plan;
   }
 
   warn(text: string): void {

@@ -145,8 +145,8 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
   platform.mask(masks);
   for (const warning of [...warnings, ...secrets.flatMap((each) => slipIn(each) ?? [])]) run.warn(warning);
   const githubTokens =
-    run.app && tokens.length > 0
-      ? { api: run.app.api.url, tokens: tokens.map(({ value }) => value.toString()) }
+    run.opened.app && tokens.length > 0
+      ? { api: run.opened.app.api.url, tokens: tokens.map(({ value }) => value.toString()) }
       : undefined;
   return { secrets, keptToken, githubTokens };
 }

@@ -1,5 +1,6 @@
 import type { Deadline } from "../base/deadline";
 import { Fault } from "../base/fault";
+import { credentialOnDisk } from "../identity/credential";
 import type { Value } from "../policy/schema/settings";
 import { localValue } from "../policy/values";
 import { fill } from "../secrets/path";
@@ -7,11 +8,14 @@ import { readVaultText, RUN_SETUP, VaultAccess, VaultStore } from "../stores/vau
 import type { Run } from "./run";
 
 export function vaultOf(run: Run): VaultAccess {
-  const { settings, env, credential, platform } = run;
-  const identity = { settings, env, credential, idToken: platform.idToken.bind(platform) };
-  run.vault ??= new VaultAccess(identity, run.connection);
-  run.connection = run.vault.client.connection;
-  return run.vault;
+  const { settings, env, platform, opened } = run;
+  const identity = {
+    settings,
+    env,
+    credential: credentialOnDisk(settings),
+    idToken: platform.idToken.bind(platform),
+  };
+  return (opened.vault ??= new VaultAccess(identity, opened.connection));
 }
 
 /** The text of a setting, wherever the policy says that it is kept. */
@@ -21,9 +25,9 @@ export async function settingText(
   defaultKey: string,
   deadline: Deadline,
 ): Promise<string> {
-  const { settings, job, rule } = run;
+  const { settings, job, trail } = run;
   if (typeof value === "string" || !value.vault) return localValue(value, settings, run.env);
-  const store = new VaultStore(vaultOf(run).guardSession(job, rule, deadline), settings.vault);
+  const store = new VaultStore(vaultOf(run).guardSession(job, trail.rule, deadline), settings.vault);
   const place = fill(value.vault, { origin: job.origin }, settings.pool);
   return readVaultText(store, place, defaultKey).catch((error: unknown) => {
     const isUngranted = error instanceof Fault && error.code === "secret-forbidden";
