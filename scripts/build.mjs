@@ -6,6 +6,7 @@ import { dirname, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import ncc from "@vercel/ncc";
 import { minify } from "terser";
+import { licencesOf, packagesOf, sbomOf } from "./packages.mjs";
 import { root } from "./tools.mjs";
 
 const dist = join(root, "hook/dist");
@@ -25,6 +26,9 @@ const STUBS = {
   "quiet.js": "module.exports = { env: {}, emitWarning() {} };\n",
 };
 
+/** Every file that went into a bundle. */
+const sources = new Set();
+
 async function bundle(entry, options) {
   const common = {
     quiet: true,
@@ -34,7 +38,8 @@ async function bundle(entry, options) {
     esm: false,
     target: "es2022",
   };
-  const { code, assets } = await ncc(resolve(root, "src", entry), { ...common, ...options });
+  const { code, assets, stats } = await ncc(resolve(root, "src", entry), { ...common, ...options });
+  for (const path of stats.compilation.fileDependencies) sources.add(path);
   const files = {
     ...Object.fromEntries(Object.entries(assets).map(([name, { source }]) => [name, source])),
     "index.js": code,
@@ -57,13 +62,14 @@ function write(path, content, mode = 0o644) {
 }
 
 const files = {
-  ...(await bundle("launch/main.ts", { externals, license: "LICENSES.txt" })),
+  ...(await bundle("launch/main.ts", { externals })),
   ...STUBS,
 };
 // A file of its own, since a policy of plain names never needs it.
 const minimatch = await bundle(fileURLToPath(import.meta.resolve("minimatch")));
 files["minimatch.js"] = minimatch["index.js"];
-files["LICENSES.txt"] += `\nminimatch\n${readFileSync(join(root, "node_modules/minimatch/LICENSE.md"))}`;
+const packages = packagesOf(sources, ["minimatch"]);
+files["LICENSES.txt"] = licencesOf(packages);
 const hash = createHash("sha256");
 for (const name of Object.keys(files).sort()) hash.update(name).update(files[name]);
 const build = hash.digest("hex").slice(0, 16);
@@ -73,6 +79,7 @@ for (const [name, content] of Object.entries(files)) write(join(build, name), co
 for (const name of ["job-started", "job-completed", "jobguard", "precompile"]) {
   write(`${name}.js`, (await bundle(`launch/${name}.ts`))["index.js"], name === "jobguard" ? 0o755 : 0o644);
 }
+write("sbom.cdx.json", sbomOf(packages));
 write("package.json", '{ "type": "commonjs" }\n');
 write("current", `${build}\n`);
 execFileSync(process.execPath, [join(dist, "precompile.js")], { stdio: ["ignore", "ignore", "inherit"] });

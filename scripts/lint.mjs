@@ -6,6 +6,7 @@ run(shellcheck(), [
   "hook/job-started.sh",
   "hook/job-completed.sh",
   "hook/bin/jobguard",
+  "scripts/jobguard.sh",
   ".ci/run",
   "test/support/add-runner.sh",
 ]);

@@ -90,6 +90,7 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
       VAULT_TOKEN: "root",
     };
     await shell("npm ci && npm pack", { cwd: clone, env });
+    mkdirSync(join(prefix, "bin"), { recursive: true });
     symlinkSync(bao(), join(prefix, "bin/vault"));
     // The system's folders and the runner's user are this test's own.
     const here = (script) =>

@@ -119,7 +119,9 @@ test("found by fuzzing: a bare % in a proxy's password, and a name that no patte
   });
   const suggestion = new Suggestion();
   suggestion.add({ repository: "a/b", workflow: "**B/.yml", origin: "internal" }, false);
-  expect(suggestion.toYaml()).toBe("version: 1\nallow:\n  - name: a/b\n    repository: a/b\n");
+  expect(suggestion.toYaml()).toBe(
+    "version: 1\nallow:\n  # Review: this admits every ref.\n  - name: a/b\n    repository: a/b\n",
+  );
 });
 
 test("found by fuzzing: a name with a line break, which YAML wrote as a key", () => {

@@ -94,8 +94,12 @@ export async function planFor(
         },
       }
     : { owner: single ? undefined : runnerUser(host, options.user) };
+  const changes = planInstall(host, hookFolder, { flag, shell }, starter);
+  // Both plans can ask for the copy of Node.
+  const isNew = ({ description }: Change): boolean =>
+    !changes.some((each) => each.description === description);
   return {
-    changes: [...planInstall(host, hookFolder, { flag, shell }, starter), ...(single?.changes ?? [])],
+    changes: [...changes, ...(single?.changes.filter(isNew) ?? [])],
     notes: [
       ...folderWarnings(host),
       ...auditWarnings(host.root, policyOf(host, { flag, shell }), starter.owner),

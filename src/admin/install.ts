@@ -7,6 +7,7 @@ import { hookVariable, nextHookVariable } from "../github/next-hook";
 import { DEFAULT_POLICY } from "../policy/load";
 import { auditChanges, rotationRemovals } from "./audit-file";
 import { atNextStart, edit, type Change } from "./change";
+import { commandLink, linkRemoval, nodeCopy } from "./command";
 import { isInside, readIfThere, under } from "./files";
 import {
   copyHook,
@@ -146,6 +147,13 @@ export function planInstall(host: Host, source: string, policies: Policies, star
     });
   if (host.runnerDir && envFile && !host.root)
     changes.push(...runnerCompilations(dirname(envFile), target, starter.owner, changes.length > 0));
+  if (isSystems(host) && !host.root) {
+    const isRunnersNode = host.runnerDir && envFile && isInside(dirname(envFile), process.execPath);
+    changes.push(
+      ...(isRunnersNode ? nodeCopy(join(host.prefix, "node")) : []),
+      ...commandLink(source, host.prefix),
+    );
+  }
   changes.push(
     ...auditChanges(host.root, policy, starter.owner, isSystems(host)),
     ...starterChanges(host.root, policy, starter),
@@ -220,6 +228,7 @@ export function planUninstall(given: Host): Change[] {
   return [
     ...changes,
     ...(isSystems(host) ? rotationRemovals(host.root) : []),
+    ...(isSystems(host) && !host.root ? linkRemoval(prefix) : []),
     { description: `remove ${join(prefix, "hook")}`, apply: remove },
   ];
 }

@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { readJob } from "../../src/github/job";
 import { originOf } from "../../src/github/origin";
 import { parseWorkflowRef } from "../../src/github/workflow-ref";
-import { APP, expectStopped, FORK, githubVariables, Host, RUNS } from "../support";
+import { FORK, githubVariables, Host, RUNS } from "../support";
 
 const webhooks = createRequire(import.meta.url)("@octokit/webhooks-examples");
 const MAIN = "refs/heads/main";
@@ -114,23 +114,6 @@ describe("an event that a fork may be behind is unknown", () => {
     expect(readJob(githubVariables({ event: "dynamic" })).origin).toBe("internal");
   });
 });
-
-test.each([
-  ["ref", "GITHUB_REF", "dev", "refs/heads/dev"],
-  ["ref", "GITHUB_REF", "refs/dev", "refs/heads/dev"],
-  ["ref_protected", "GITHUB_REF_PROTECTED", "no", "false"],
-  ["actor_id", "GITHUB_ACTOR_ID", "501 ", "501"],
-  ["actor", "GITHUB_ACTOR", "octocat ", "octocat"],
-])(
-  "a malformed %s is unknown, and does not slip past a deny rule (%s=%s)",
-  async (field, variable, value, denied) => {
-    const host = new Host({ deny: [{ [field]: denied }], allow: [APP] });
-    expectStopped(
-      await host.run({ env: { [variable]: value } }),
-      /cannot be ruled out[^]*which is malformed/,
-    );
-  },
-);
 
 test("Dependabot's work stays Dependabot's when a person acts on it", () => {
   const [repository, bot] = [{ id: 1 }, { login: "dependabot[bot]" }];

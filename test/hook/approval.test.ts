@@ -104,7 +104,9 @@ test("approve-own reaches the runs that the person started, and no others", asyn
     tokens[name] = (await vault.write(`auth/userpass/login/${name}`, { password: "pw" })).auth.client_token;
   }
   const job = await waitingJob({}, { actor: "OctoCat" });
-  expect((await approve(tokens.mallory)).stdout).toBe("No job waits for you.\n");
+  expect((await approve(tokens.mallory)).stdout).toMatch(
+    /^No job waits for you.\nYou see only the runs of the login "mallory"[^\n]*\n$/,
+  );
   expect((await approve(tokens.mallory, job.code)).status).toBe(2);
   expect((await approve(tokens.octocat)).stdout).toContain(job.code);
   expect((await vault.call("DELETE", job.data, undefined, tokens.octocat)).status).toBe(204);

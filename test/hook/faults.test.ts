@@ -188,7 +188,9 @@ describe("a full disk", () => {
   });
 
   test("half-way through GITHUB_ENV, after which the audit log is put right", async () => {
-    const many = Object.fromEntries(Array.from({ length: 60 }, (_, index) => [`S${index}`, secrets.FIRST]));
+    // One long value fills GITHUB_ENV, and leaves room for both audit lines.
+    await vault.put("secret/repos/acme/app/long", { key: SECRET.repeat(400) });
+    const many = { FIRST: secrets.FIRST, LONG: "secret/repos/acme/app/long#key" };
     const host = new Host(policy({ allow: [{ ...APP, secrets: many }] }));
     const result = await host.run({ hook: capped(host, 4) });
     expectStopped(result, /cannot write GITHUB_ENV: the disk is full/);
@@ -251,3 +253,20 @@ test("runners that share an audit log do not interleave their lines", async () =
       .sort(),
   ).toEqual(refs.sort());
 });
+
+test.each([
+  ["ref", "GITHUB_REF", "dev", "refs/heads/dev"],
+  ["ref", "GITHUB_REF", "refs/dev", "refs/heads/dev"],
+  ["ref_protected", "GITHUB_REF_PROTECTED", "no", "false"],
+  ["actor_id", "GITHUB_ACTOR_ID", "501 ", "501"],
+  ["actor", "GITHUB_ACTOR", "octocat ", "octocat"],
+])(
+  "a malformed %s is unknown, and does not slip past a deny rule (%s=%s)",
+  async (field, variable, value, denied) => {
+    const host = new Host({ deny: [{ [field]: denied }], allow: [APP] });
+    expectStopped(
+      await host.run({ env: { [variable]: value } }),
+      /cannot be ruled out[^]*which is malformed/,
+    );
+  },
+);

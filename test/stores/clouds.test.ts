@@ -48,7 +48,7 @@ const job = (secrets, { rule, settings, ...more } = {}) =>
   });
 
 describe("aws", () => {
-  test("a GitHub App key, kept as base64 in JSON, arrives as the exact PEM with every line masked", async () => {
+  test("a GitHub App key, kept as base64 in JSON, arrives as the exact PEM with every line of the key masked", async () => {
     await moto.call("CreateSecret", {
       Name: "acme/app/github",
       SecretString: `{"id":12345678901234567890,"key":"${btoa(PEM)}"}`,
@@ -62,7 +62,7 @@ describe("aws", () => {
     expect(result.log.split("\n").slice(1, -1)).toEqual(
       PEM.trim()
         .split("\n")
-        .map(() => "***"),
+        .map((line) => (line.startsWith("-----") ? line : "***")),
     );
   });
 

@@ -113,8 +113,9 @@ test("prune removes old run keys, codes and entities, and nothing that is young,
   expect(await prune()).toMatchObject({ runKeys: [], approvals: [], entities: [] });
   const planned = await prune("--older-than", "1s", "--dry-run");
   expect(planned.runKeys).toContain("secret/metadata/runs/1001/500/key");
+  // The code, and the note that its job has ended.
   expect([planned.approvals.length, planned.entities.length, (await entitiesOf("pruned")).length]).toEqual([
-    1, 2, 5,
+    2, 2, 5,
   ]);
   expect(await prune("--older-than", "1s")).toEqual({ ...planned, dryRun: false });
 

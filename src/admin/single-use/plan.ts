@@ -4,7 +4,8 @@ import { Fault } from "../../base/fault";
 import { existingUser, findUser, groupNamesOf } from "../../base/users";
 import type { Settings } from "../../policy/policy";
 import { atNextStart, edit, type Change } from "../change";
-import { isInside, readIfThere, writeAtomically } from "../files";
+import { nodeCopy } from "../command";
+import { isInside } from "../files";
 import { RunnerEnv } from "../runner-env";
 import { auditPath } from "./audit-log";
 import { cautionsFor, UPDATE_ADVICE } from "./cautions";
@@ -99,18 +100,6 @@ function userChanges(setup: Setup): Change[] {
   ];
 }
 
-function nodeChanges({ node }: Setup): Change[] {
-  if (node === process.execPath) return [];
-  const bytes = fs.readFileSync(process.execPath);
-  if (readIfThere(node)?.equals(bytes)) return [];
-  return [
-    {
-      description: `copy this Node to ${node}, for root's use`,
-      apply: () => writeAtomically(node, bytes, 0o755),
-    },
-  ];
-}
-
 /** A runner without the flag still needs these files as they are. */
 function ownerChanges(setup: Setup, settings: Settings | undefined): Change[] {
   if (plainNeighbours(setup.unit).length > 0) return [];
@@ -194,7 +183,7 @@ export async function planSingleUse(wishes: Wishes): Promise<SingleUsePlan> {
     changes: [
       ...stale.flatMap(planRemoval),
       ...oldWorkChanges(setup),
-      ...nodeChanges(setup),
+      ...nodeCopy(setup.node),
       ...userChanges(setup),
       ...keepChanges(setup),
       ...ownerChanges(setup, settings),
