@@ -18,10 +18,13 @@ export function byteEncodings(bytes: Buffer): string[] {
   ];
 }
 
-/** A mask for every 30 bytes would triple those of a key, so only values the size of a token get them. */
+/**
+ * `xxd -p` prints 30 bytes a line, and each line needs a mask. That would triple the masks of a private key,
+ * so only values of up to this size get them.
+ */
 const WRAPPED_HEX_BYTES = 240;
 
-/** The lines that `base64` prints, and those of `xxd -p`. */
+/** The lines of 76 characters that `base64` prints, and those of 60 that `xxd -p` prints. */
 export function wrappedEncodings(bytes: Buffer): string[][] {
   const hex = bytes.length <= WRAPPED_HEX_BYTES ? bytes.toString("hex") : "";
   return [base64Core(bytes, 0).match(/.{1,76}/g) ?? [], hex.match(/.{1,60}/g) ?? []];
@@ -32,6 +35,7 @@ const unicodeEscape = (char: string): string => `\\u${hexOf(char, 4)}`;
 
 export const jsonEscape = (text: string): string => JSON.stringify(text).slice(1, -1);
 
+/** Also encodes the five marks that `encodeURIComponent` leaves, so `a!` becomes `a%21`. */
 export const percentEncode = (text: string): string =>
   encodeURIComponent(text).replace(/[!'()*]/g, (char) => `%${hexOf(char, 2).toUpperCase()}`);
 
@@ -58,6 +62,19 @@ const formEncode = (text: string): string => percentEncode(text).replaceAll("%20
 const lowerPercents = (text: string): string =>
   text.replace(/%[\dA-F]{2}/g, (escape) => escape.toLowerCase());
 
+/**
+ * What .NET escapes: all but printable ASCII, a backslash, and marks that matter in HTML, such as `+` and
+ * `<`.
+ */
+const DOTNET_ESCAPED = /[^ -~]|["&'+<>`\\]/g;
+/** Those of them that it writes with one letter or mark, such as a tab. The rest become `\uXXXX`. */
+const HAS_SHORT_ESCAPE = /[\b\t\n\f\r\\]/;
+/**
+ * What `printf %q` puts a backslash before: the shell's marks anywhere, as in `a$b`, a comment's start, as in
+ * `#a`, and a tilde that would expand, as in `~a` or `a=~`.
+ */
+const SPECIAL_TO_BASH = /[ !"$&'()*,;<>?[\\\]^`{|}]|^[#~]|(?<=[:=])~/g;
+
 /** Each of these changes only some characters, and so leaves a plain token as it is. */
 export const ESCAPERS: Record<string, (text: string) => string> = {
   percent: percentEncode,
@@ -75,13 +92,12 @@ export const ESCAPERS: Record<string, (text: string) => string> = {
       .replace(/[\u0080-\uffff]/g, unicodeEscape),
   "PHP's JSON, with Unicode left as it is": (text) => jsonEscape(text).replaceAll("/", "\\/"),
   ".NET's JSON": (text) =>
-    text.replace(/[^ -~]|["&'+<>`\\]/g, (char) =>
-      /[\b\t\n\f\r\\]/.test(char) ? jsonEscape(char) : upperEscape(char),
+    text.replace(DOTNET_ESCAPED, (char) =>
+      HAS_SHORT_ESCAPE.test(char) ? jsonEscape(char) : upperEscape(char),
     ),
   "$'...'": (text) => ansiC(text, /[\p{Cc}\\']/gu),
   "$'...' in the C locale": (text) => ansiC(text, /[^ -~]|[\\']/gu),
-  "printf %q": (text) =>
-    /[\r\n]/.test(text) ? text : text.replace(/[ !"$&'()*,;<>?[\\\]^`{|}]|^[#~]|(?<=[:=])~/g, "\\$&"),
+  "printf %q": (text) => (/[\r\n]/.test(text) ? text : text.replace(SPECIAL_TO_BASH, "\\$&")),
   "set -x": (text) => text.replaceAll("'", "'\\''"),
   "dash, and Python's shlex": (text) => text.replaceAll("'", `'"'"'`),
   "export -p": (text) => text.replace(/["$\\`]/g, "\\$&"),

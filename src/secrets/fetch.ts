@@ -16,12 +16,15 @@ function bytesOf(value: unknown): Buffer {
   return Buffer.from(typeof value === "string" ? value : (stringify(value) ?? ""));
 }
 
+/** Base64 never ends in a group of one character, so `QUJDR` has been cut. */
+const isTornBase64 = (text: string): boolean => text.replace(/=+$/, "").length % 4 === 1;
+
 function toSecret(name: string, stored: unknown, reference: Reference, key?: string): Secret {
   let value = bytesOf(stored);
   if (reference.decode) {
     // Node's decoder skips what it cannot read, which would deliver a wrong value in silence.
     const text = value.toString().replace(/\s/g, "");
-    const torn = reference.decode !== "hex" && text.replace(/=+$/, "").length % 4 === 1;
+    const torn = reference.decode !== "hex" && isTornBase64(text);
     if (torn || !ALPHABETS[reference.decode].test(text))
       throw new Fault("secret", `${name} is not valid ${reference.decode}`);
     value = Buffer.from(text, reference.decode);
@@ -54,6 +57,9 @@ function toSecret(name: string, stored: unknown, reference: Reference, key?: str
   };
 }
 
+/** What a reader cannot see or tell from a space, such as a no-break space or a zero-width one. */
+const INVISIBLE = /[^\S ]|\p{Cf}/gu;
+
 /** The job log can be public, so a key is named only if it is nearly the one that the policy has. */
 function nearestKey(key: string, keys: string[]): string {
   const plain = (text: string): string => text.trim().toLowerCase();
@@ -62,7 +68,7 @@ function nearestKey(key: string, keys: string[]): string {
   if (best === undefined || gap(best) > Math.max(2, key.length / 3))
     return "Keys are literal, and their case counts.";
   const shown = JSON.stringify(best).replace(
-    /[^\S ]|\p{Cf}/gu,
+    INVISIBLE,
     (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
   return `The nearest is ${shown}${best.trim() === best ? "" : ", with white space"}.`;

@@ -9,15 +9,17 @@ import {
   percentEncode,
   wrappedEncodings,
 } from "./encodings";
-import { isCommonWord, isLiteral, looksRandom } from "./judge";
+import { hasBinaryControls, isCommonWord, isLiteral, looksRandom } from "./judge";
 import { hasSubstance, linesOf, partsOf, SHORT, type Part } from "./parts";
 import { aboutSecret, type Secret } from "./secret";
 
 const MANY_MASKS = 1000;
-/** Past this many in one secret, a part that was only guessed is masked without its encodings. */
+/** Once a secret has this many guessed parts, further guesses are masked without their encodings. */
 const MANY_GUESSES = 200;
+const MOST_PLACES_NAMED = 5;
 const LESS_MASKING = "Set mask: false on what is not secret.";
 
+/** The bytes as text, if they are UTF-8 with no NUL. Anything else is a binary value. */
 export const textOf = (bytes: Buffer): string | undefined =>
   isUtf8(bytes) && !bytes.includes(0) ? bytes.toString() : undefined;
 
@@ -32,13 +34,18 @@ function encodedForms(bytes: Buffer, fromStart: Buffer): string[] {
   ];
 }
 
-/** A form that keeps the line breaks is needed only for the lines that are masked. */
-function escapedForms({ text, lines }: Part, isPlain: boolean): string[] {
+/** Only letters, digits, `_`, `.` and `-`, as in `hvs.CAES-x_1`. No escaper changes such a text. */
+const isPlainToken = (text: string): boolean => /^[\w.-]*$/.test(text);
+
+/** The part as each escaper prints it, such as `p%40ssword` for `p@ssword`. */
+function escapedForms({ text, lines }: Part): string[] {
   const core = text.trim();
-  if (isPlain) return [];
+  if (isPlainToken(core)) return [];
   return Object.values(ESCAPERS).flatMap((escape) => {
     const form = escape(core);
-    return form === core ? [] : /[\r\n]/.test(form) ? lines.map(escape) : linesOf(form);
+    if (form === core) return [];
+    // A form that keeps the line breaks is needed only for the lines that are masked.
+    return /[\r\n]/.test(form) ? lines.map(escape) : linesOf(form);
   });
 }
 
@@ -53,13 +60,16 @@ function formsOfPart(part: Part, isWhole: boolean, platformDerives: boolean): st
   // The encodings of the trimmed value are inside those of the whole, so they cover both.
   const core = text.trim();
   if (core.length < SHORT) return lines;
-  const [bytes, isPlain] = [Buffer.from(core), /^[\w.-]*$/.test(core)];
-  // A plain token keeps the exact form, since it needs few masks anyway.
+  const bytes = Buffer.from(core);
+  // The runner derives forms from each mask, so it covers the part only if the part is one mask.
+  const isOneMask = lines[0] === core;
+  // A secret that is one plain token needs few masks anyway, so its base64 is not left to the runner.
+  const keepsOwnBase64 = isWhole && isPlainToken(core);
   const derived =
-    platformDerives && lines[0] === core
-      ? [jsonEscape(core), percentEncode(core), !(isPlain && isWhole) && derivedBase64(bytes)]
+    platformDerives && isOneMask
+      ? [jsonEscape(core), percentEncode(core), !keepsOwnBase64 && derivedBase64(bytes)]
       : [];
-  const forms = [...encodedForms(bytes, Buffer.from(text.trimEnd())), ...escapedForms(part, isPlain)];
+  const forms = [...encodedForms(bytes, Buffer.from(text.trimEnd())), ...escapedForms(part)];
   return [...lines, ...forms.filter((form) => !derived.includes(form))];
 }
 
@@ -71,14 +81,19 @@ function formsOfParts(parts: Part[], platformDerives: boolean): string[] {
   return [...new Set(forms)];
 }
 
+/** NUL, and the character that stands in for a byte that is not UTF-8. */
+const UNREADABLE = /[\0\ufffd]/g;
+
 /** Every text that must not appear in a log, each on one line. `publicKeys` name the fields that may. */
 export function maskForms(value: Buffer, platformDerives: boolean, publicKeys: string[] = []): string[] {
   const text = textOf(value);
   if (text !== undefined) return formsOfParts(partsOf(text, publicKeys), platformDerives);
-  // In a binary value, readable stretches are what `cat` would give away. Text in a legacy code page is all such.
-  const stretches = linesOf(value.toString().replace(/[\0\ufffd]/g, "\n"));
-  const mostlyText = !/[\0-\x08\x0e-\x1f]/.test(value.toString("latin1"));
-  const readable = stretches.filter((line) => line.length >= (mostlyText ? 2 : 2 * SHORT));
+  // `cat` would print the readable stretches of a binary value, so those are masked.
+  const stretches = linesOf(value.toString().replace(UNREADABLE, "\n"));
+  const mostlyText = !hasBinaryControls(value.toString("latin1"));
+  // In a legacy code page, each stretch is a piece of the secret. In true binary, short ones are chance.
+  const shortest = mostlyText ? 2 : 2 * SHORT;
+  const readable = stretches.filter((line) => line.length >= shortest);
   // Windows PowerShell writes UTF-16, and the tools that read it print its text.
   const decoded = encodingOf(value) === "utf-8" ? undefined : decodeText(value);
   const inner = decoded ?? (mostlyText ? value.toString("latin1") : undefined);
@@ -87,7 +102,24 @@ export function maskForms(value: Buffer, platformDerives: boolean, publicKeys: s
   return [...new Set([...readable, ...asText, ...(value.length < SHORT ? [] : encodedForms(value, value))])];
 }
 
-/** The text is never quoted. Nor is a key, if it could be a piece of the secret that was taken for a key. */
+/** A mask such as `1234` or `admin` also matches text that has nothing to do with the secret. */
+const hidesOrdinaryText = (mask: string): boolean => mask.length < SHORT || isCommonWord(mask);
+
+/** A short name such as `db.password`, with no space, quote or line break. */
+const KEY_NAME = /^[\w.-]{1,40}$/;
+
+/**
+ * What was taken for a key can be a piece of the secret. So a warning quotes `db_password`, but neither
+ * `Zx9kQ2mPv7Lw`, which looks random, nor `admin_password` when its value is `admin`.
+ */
+function isKeySafeToQuote({ key = "", text }: Part): boolean {
+  const holdsItsValue = key.toLowerCase().includes(text.toLowerCase());
+  return KEY_NAME.test(key) && !looksRandom(key) && !holdsItsValue;
+}
+
+const placeOf = (part: Part): string => (isKeySafeToQuote(part) ? `under "${part.key}"` : "on a line");
+
+/** A warning for a secret that is not masked, or whose masks hide too much. It never quotes the secret. */
 function weaknessOf([whole, ...inner]: Part[]): string | undefined {
   const text = whole?.text.trim() ?? "";
   if (!whole || !text) return undefined;
@@ -96,14 +128,8 @@ function weaknessOf([whole, ...inner]: Part[]): string | undefined {
   if (text.length < SHORT)
     return `is under ${SHORT} characters. Its mask hides ordinary text too, and its encodings are not masked.`;
   if (isCommonWord(text)) return `is a common word, so its mask hides ordinary text too. ${LESS_MASKING}`;
-  const isWeak = (mask: string): boolean => mask.length < SHORT || isCommonWord(mask);
-  const weak = [whole, ...inner].filter(({ lines }) => lines.some(isWeak));
-  const isSafe = ({ key = "", text: value }: Part): boolean =>
-    /^[\w.-]{1,40}$/.test(key) && !looksRandom(key) && !key.toLowerCase().includes(value.toLowerCase());
-  const places = [...new Set(weak.map((part) => (isSafe(part) ? `under "${part.key}"` : "on a line")))].slice(
-    0,
-    5,
-  );
+  const weak = [whole, ...inner].filter(({ lines }) => lines.some(hidesOrdinaryText));
+  const places = [...new Set(weak.map(placeOf))].slice(0, MOST_PLACES_NAMED);
   return weak.length > 0
     ? `has a short or common word ${places.join(", ")}, whose mask hides ordinary text too. If that is no secret, list its key in public:.`
     : undefined;

@@ -1,15 +1,16 @@
 import { isUtf8 } from "node:buffer";
 import { isFields, parseJson } from "../base/json";
 import { publicityOf } from "./formats";
-import { isCommonWord, isLiteral, isPlace, kindOfKey, looksRandom } from "./judge";
+import { hasBinaryControls, isCommonWord, isLiteral, isPlace, kindOfKey, looksRandom } from "./judge";
 import { assignmentIn, fieldsIn, named, userInfoIn, type Field } from "./scan";
 
 // Most secrets are a file with a password inside, and a job takes that out and prints it alone.
 
+/** Text under this length is short: its mask would hide ordinary text too. */
 export const SHORT = 6;
-/** A password in a URL in JSON text in JSON in base64. Each level reads the text again. */
+/** Enough levels for a password in a URL in JSON text in JSON in base64. Each level reads the text again. */
 const DEEPEST = 4;
-/** In a text of more lines, a line that is one random word is a line of a key or an archive. */
+/** In a text of more lines than this, a line of base64 is taken for a line of a key or an archive. */
 const FEW_LINES = 12;
 
 /** A piece of a secret that is masked in all its forms. */
@@ -51,59 +52,98 @@ function leavesOf(json: unknown, isPublicKey: (key: string) => boolean, stated: 
   return named(leaves).map((leaf, index) => ({ ...leaf, isPublic: leaves[index]?.isPublic ?? false }));
 }
 
+/** Such as `${DB_PASSWORD}`, which only says where the value comes from. */
+const PLACEHOLDER = /^\$\{[\w.]+\}$/;
+/** Such as the `3600000` of a session timeout. */
+const ORDINARY_NUMBER = /^\d{1,9}$/;
+
 function isCredential({ key, value }: Field): boolean {
-  if (isLiteral(value) || /^\$\{[\w.]+\}$/.test(value) || !hasSubstance(value)) return false;
+  if (isLiteral(value) || PLACEHOLDER.test(value) || !hasSubstance(value)) return false;
   const kind = kindOfKey(key);
   if (kind === "secret") return value.length >= 4;
   if (kind === "likely")
-    return value.length >= 7 && !isCommonWord(value) && !isPlace(value) && !/^\d{1,9}$/.test(value);
+    return value.length >= 7 && !isCommonWord(value) && !isPlace(value) && !ORDINARY_NUMBER.test(value);
   // A URL is taken apart instead.
   return kind === "plain" && !value.includes("://") && looksRandom(value);
 }
 
+/** In either alphabet: `ab+/cd==` or `ab-_cd`. */
+const BASE64 = /^[\w+/-]+={0,2}$/;
+const PRINTABLE_ASCII = /^[\t\n\r -~]+$/;
+
 /** The text that a value is base64 of, if it is that. Random bytes are almost never text. */
 function decoded(value: string): string | undefined {
   const compact = value.replace(/[\r\n]/g, "");
-  if (compact.length < 8 || !/^[\w+/-]+={0,2}$/.test(compact)) return undefined;
+  if (compact.length < 8 || !BASE64.test(compact)) return undefined;
   const bytes = Buffer.from(compact, "base64");
   const text = isUtf8(bytes) ? bytes.toString() : "";
-  const isText = /^[\t\n\r -~]+$/.test(text) || (text.length >= 24 && !/[\0-\x08\x0e-\x1f]/.test(text));
+  // A few random bytes can be UTF-8 by chance, so text beyond ASCII counts only if it is long.
+  const isText = PRINTABLE_ASCII.test(text) || (text.length >= 24 && !hasBinaryControls(text));
   const isCertificate = text.startsWith("-----BEGIN CERTIFICATE") && !text.includes("PRIVATE KEY");
   return isText && !isCertificate && text.trim().length >= SHORT ? text : undefined;
 }
+
+const URL_SEPARATORS = /[\s:/?#@&=]+/;
+const WORD_SEPARATORS = /[\s:;,|]+/;
+/** A line of .pgpass, such as `db:5432:app:alice:hunter2`. The password is all after the fourth colon. */
+const PGPASS_LINE = /^[^:\s]+:(?:\d+|\*):[^:\s]+:[^:\s]+:(.+)$/;
+/** Captures the password of `alice:p;ss,word`, punctuation and all. */
+const LOGIN_LINE = /^[\w.@-]+:(\S+)$/;
+/** Captures what is between the quotes of `login("hunter2")`. */
+const QUOTED = /(["'])(.+)\1/;
+/**
+ * `<server>` or `user=alice`, which `fieldsIn` reads with their keys. Padded base64 such as `YQ==` is
+ * neither.
+ */
+const TAG_OR_PAIR = /^<|^[\w.-]+=[^=]/;
 
 /** Random words with no key: `ID SECRET`, a line of .pgpass, the last part of a webhook's URL. */
 function* randomWords(text: string): Generator<Field> {
   const lines = linesOf(text);
   for (const line of lines) {
-    if (assignmentIn(line)?.value && !line.includes("://")) continue;
-    const words = line.split(line.includes("://") ? /[\s:/?#@&=]+/ : /[\s:;,|]+/);
-    if (/^[\w+/=-]+$/.test(line) && (lines.length > FEW_LINES || line.length >= 60)) continue;
-    // In .pgpass the password is whatever follows the fourth colon.
-    const password = /^[^:\s]+:(?:\d+|\*):[^:\s]+:[^:\s]+:(.+)$/.exec(line)?.[1];
+    const hasUrl = line.includes("://");
+    if (assignmentIn(line)?.value && !hasUrl) continue;
+    const words = line.split(hasUrl ? URL_SEPARATORS : WORD_SEPARATORS);
+    const isLineOfKey = /^[\w+/=-]+$/.test(line) && (lines.length > FEW_LINES || line.length >= 60);
+    if (isLineOfKey) continue;
+    const password = PGPASS_LINE.exec(line)?.[1];
     if (password) yield { key: "password", value: password.replace(/\\([:\\])/g, "$1") };
     // A password's own punctuation may be what the line was split at.
-    const whole = line.includes("://")
-      ? []
-      : [...line.split(/\s+/), /^[\w.@-]+:(\S+)$/.exec(line)?.[1] ?? ""];
+    const whole = hasUrl ? [] : [...line.split(/\s+/), LOGIN_LINE.exec(line)?.[1] ?? ""];
     for (const word of new Set([...words, ...whole])) {
-      const value = /(["'])(.+)\1/.exec(word.slice(0, 500))?.[2] ?? word;
-      if (!/^<|^[\w.-]+=[^=]/.test(value)) yield { key: "", value };
+      const value = QUOTED.exec(word.slice(0, 500))?.[2] ?? word;
+      if (!TAG_OR_PAIR.test(value)) yield { key: "", value };
     }
   }
 }
 
+/** From a line such as `-----BEGIN PRIVATE KEY-----` to its END line, which may be missing. */
+const PEM_BLOCK = /-----BEGIN [A-Z\d ]+-----[^-]*(?:-----END [A-Z\d ]+-----)?/g;
+
 const withoutPem = (text: string): string =>
-  text.includes("-----BEGIN ")
-    ? text.replace(/-----BEGIN [A-Z\d ]+-----[^-]*(?:-----END [A-Z\d ]+-----)?/g, "\n")
-    : text;
+  text.includes("-----BEGIN ") ? text.replace(PEM_BLOCK, "\n") : text;
 
 /** A client's certificate is sometimes stored with its key. */
-const holdsKey = (value: string): boolean =>
+const holdsPrivateKey = (value: string): boolean =>
   value.includes("PRIVATE KEY") || decoded(value)?.includes("PRIVATE KEY") === true;
 
 const inQuery = (url: string): Field[] =>
   fieldsIn(url.slice(url.indexOf("?") + 1 || url.length)).filter(({ key }) => kindOfKey(key) !== "plain");
+
+const STARTS_AS_JSON = /^\s*[[{"]/;
+/** Captures the password of `alice:hunter2`. Neither `https://host` nor `key: value` is a login. */
+const BASIC_LOGIN = /^[^\s:]+:(?!\/\/)(\S[^]*)$/;
+const STARTS_AS_JSON_COLLECTION = /^\ufeff?\s*[[{]/;
+/** A line such as `443,` in a JSON list. */
+const SHORT_JSON_NUMBER = /^-?[\d.]{1,3},?$/;
+
+/** `"value",` becomes `value`. */
+const unquoted = (written: string): string => written.replace(/^(["'])(.*)\1,?$/s, "$2");
+
+const isOneWord = (value: string): boolean => !/[\s;,]/.test(value);
+
+/** Even under a public key, `db;Password=x`, `{token: x}` and `https://alice:x@host` can hold a secret. */
+const mayHoldCredential = (value: string): boolean => /[;{]|:\/\/[^/]*@/.test(value);
 
 class Search {
   readonly parts = new Map<string, Part>();
@@ -111,7 +151,7 @@ class Search {
 
   constructor(private readonly stated: string[]) {}
 
-  /** Takes a text for a part, after looking into it. */
+  /** Adds a text as a part, and also the parts inside it. */
   add(given: string, key: string | undefined, depth: number, isSure: boolean): void {
     // A round trip through bytes mends half a surrogate pair, which a JSON escape can spell.
     const text = Buffer.from(given).toString();
@@ -129,13 +169,13 @@ class Search {
     const publicValues = new Set<string>();
     if (depth >= DEEPEST || text.length < SHORT) return publicValues;
     const { isKey } = publicityOf(text, this.stated);
-    const json = /^\s*[[{"]/.test(text) ? parseJson(text) : undefined;
+    const json = STARTS_AS_JSON.test(text) ? parseJson(text) : undefined;
     const inner = decoded(text.trim());
     if (inner) this.addDecoded(inner, depth + 1);
 
     for (const leaf of leavesOf(json, isKey, this.stated)) {
       const { key, value } = leaf;
-      const isPublic = leaf.isPublic && !holdsKey(value);
+      const isPublic = leaf.isPublic && !holdsPrivateKey(value);
       if (isPublic) publicValues.add(value);
       if (!isPublic && (value.length >= SHORT || isCredential(leaf))) this.add(value, key, depth + 1, true);
     }
@@ -151,15 +191,12 @@ class Search {
 
     const plain = withoutPem(text);
     const fields = fieldsIn(text.trimStart().startsWith("-----BEGIN ") ? plain : text);
-    for (const { key, value } of fields) if (isKey(key) && !holdsKey(value)) publicValues.add(value);
+    const isPublicField = ({ key, value }: Field): boolean => isKey(key) && !holdsPrivateKey(value);
+    for (const { value } of fields.filter(isPublicField)) publicValues.add(value);
     for (const field of [...fields, ...randomWords(plain)]) {
       const { key, value } = field;
-      if (
-        (isKey(key) && !holdsKey(value)) ||
-        value === text.trim() ||
-        (publicValues.has(value) && kindOfKey(key) !== "secret")
-      )
-        continue;
+      const isPublicElsewhere = publicValues.has(value) && kindOfKey(key) !== "secret";
+      if (isPublicField(field) || isPublicElsewhere || value === text.trim()) continue;
       if (isCredential(field)) this.add(value, key || undefined, depth + 1, false);
       else if (!this.searched.has(value) && this.searched.add(value)) this.lookInto(value, depth + 1);
     }
@@ -169,7 +206,7 @@ class Search {
   /** `user:password` is what Docker's `auth` and HTTP's basic login hold. */
   private addDecoded(text: string, depth: number): void {
     this.add(text, undefined, depth, false);
-    const password = /^[^\s:]+:(?!\/\/)(\S[^]*)$/.exec(text.trim())?.[1];
+    const password = BASIC_LOGIN.exec(text.trim())?.[1];
     if (password && password.length >= SHORT) this.add(password, "password", depth, false);
   }
 
@@ -177,25 +214,19 @@ class Search {
     const lines = linesOf(text);
     if (lines.length === 1 && lines[0] === text.trim()) return isLiteral(text.trim()) ? [] : lines;
     const { isKey, isLine } = publicityOf(text, this.stated);
-    const isJson = /^\ufeff?\s*[[{]/.test(text);
-    const bare = (written: string): string => written.replace(/^(["'])(.*)\1,?$/s, "$2");
+    const isJson = STARTS_AS_JSON_COLLECTION.test(text);
     return lines.filter((line) => {
-      if (
-        isLine(line) ||
-        isLiteral(line.replace(/^- /, "")) ||
-        (isJson && (/^-?[\d.]{1,3},?$/.test(line) || publicValues.has(bare(line))))
-      )
-        return false;
+      const isPublicJsonItem = isJson && (SHORT_JSON_NUMBER.test(line) || publicValues.has(unquoted(line)));
+      if (isLine(line) || isLiteral(line.replace(/^- /, "")) || isPublicJsonItem) return false;
       const field = assignmentIn(line);
-      if (!field || holdsKey(field.value.replace(/[",]/g, ""))) return true;
-      const value = bare(field.value);
+      if (!field || holdsPrivateKey(field.value.replace(/[",]/g, ""))) return true;
+      const value = unquoted(field.value);
       // With the password hidden, `PASSWORD=***` tells nothing, and costs no mask.
       if (kindOfKey(field.key) !== "plain" && this.parts.has(value)) return false;
-      return !(
-        (isKey(field.key) || isJson) &&
-        (publicValues.has(value) || (isKey(field.key) && !/[\s;,]/.test(value))) &&
-        !/[;{]|:\/\/[^/]*@/.test(value)
-      );
+      const isPublic = isKey(field.key)
+        ? publicValues.has(value) || isOneWord(value)
+        : isJson && publicValues.has(value);
+      return !isPublic || mayHoldCredential(value);
     });
   }
 }

@@ -22,10 +22,11 @@ export function templateMistake(template: string): string | undefined {
   return template.replace(INSERT, "").includes("${") ? "has a ${ that is never closed" : undefined;
 }
 
-const isOdd = (segment: string): boolean => /^\.{0,2}$|\p{Cc}/u.test(segment);
+/** An empty segment, `.`, `..`, or one with a control character such as a line break. */
+const isUnsafeSegment = (segment: string): boolean => /^\.{0,2}$|\p{Cc}/u.test(segment);
 
 export function pathMistake(store: StoreName, path: string): string | undefined {
-  if (store === "vault" && (path.split("/").some(isOdd) || !path.includes("/"))) {
+  if (store === "vault" && (path.split("/").some(isUnsafeSegment) || !path.includes("/"))) {
     return `"${path}" is not a path such as secret/team/app: it needs a mount, and no empty, . or .. part`;
   }
   return templateMistake(path);
@@ -37,6 +38,14 @@ function factFor(name: string, job: Job, pool: string | undefined): Fact {
   if (name === "repository_name") return splitRepository(job).name;
   return job[name as (typeof FACTS)[number]];
 }
+
+/** The start of `refs/heads/main` or `refs/tags/v1`, whose slashes are not the author's choice. */
+const REF_FOLDER = /^refs\/\w+\//;
+/**
+ * Marks that separate, escape or match in a path, a URL or a list, as in the branch `a/b`, `a#key` or
+ * `a%2Fb`.
+ */
+const RESHAPES_PATH = /[/\\#?%*+,:]/;
 
 /**
  * Inserts facts. The job's author chooses some of them, so only a repository, whose slashes the platform
@@ -53,8 +62,8 @@ export function fill(template: string, job: Job, pool: string | undefined): stri
       throw new Fault("secret", `${template} needs ${insert}, which ${why}`, job.unknown?.[name as "ref"]);
     }
     const spans = name === "repository" || name === "repository_owner";
-    const segments = spans ? value.split("/") : [name === "ref" ? value.replace(/^refs\/\w+\//, "") : value];
-    if (segments.some((segment) => isOdd(segment) || /[/\\#?%*+,:]/.test(segment))) {
+    const segments = spans ? value.split("/") : [name === "ref" ? value.replace(REF_FOLDER, "") : value];
+    if (segments.some((segment) => isUnsafeSegment(segment) || RESHAPES_PATH.test(segment))) {
       throw new Fault("secret", `${insert} is "${value}", which would change the shape of ${template}`);
     }
     return value;
