@@ -70,6 +70,7 @@ export interface FetchedAction {
   resolved?: string[];
 }
 
+/** A full SHA-1 or SHA-256 id in lower case. A short one such as `0e58ed8` is not. */
 export const isCommitId = (text: string): boolean => /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/.test(text);
 
 /** Stands in for a part of a plan that could not be established. */
@@ -106,14 +107,20 @@ export function withFetched(job: Job, fetched: Plan["fetched"]): Job {
 
 const ID = /^\d+$/;
 const LOGIN = /^\S+$/;
+
+/** `refs/heads/main` or `refs/pull/12/merge`, but not `main`. */
+const FULL_REF = /^refs\/[^/]+\/./s;
+/** `acme/ci/.github/workflows/a.yml@refs/heads/main`, or the same with a full commit id after the @. */
+const WORKFLOW_AT_REF_OR_COMMIT = /^[^/]+\/[^/]+\/.+@(?:refs\/[^/]+\/.+|[0-9a-f]{40}|[0-9a-f]{64})$/s;
+
 const SHAPES: Partial<Record<FactName, RegExp>> = {
-  ref: /^refs\/[^/]+\/./s,
+  ref: FULL_REF,
   base_ref: /^refs\/heads\/./s,
   author: LOGIN,
   author_association: /^\w+$/,
   visibility: /^(?:public|internal|private)$/,
   ref_protected: /^(?:true|false)$/i,
-  job_workflow: /^[^/]+\/[^/]+\/.+@(?:refs\/[^/]+\/.+|[0-9a-f]{40}|[0-9a-f]{64})$/s,
+  job_workflow: WORKFLOW_AT_REF_OR_COMMIT,
   repository_id: ID,
   repository_owner_id: ID,
   actor_id: ID,

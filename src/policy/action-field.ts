@@ -15,12 +15,20 @@ function splitAction(text: string): { name: string; path: string; ref?: string }
   };
 }
 
+/** `docker://alpine`, `./tools/lint` or `$/tools/lint`. */
+const IMAGE_OR_LOCAL = /^(?:docker:|[.$]\/)/;
+/** `actions/checkout` or `acme/*`. */
+const OWNER_AND_NAME = /^[\w*][\w.*-]*\/[\w.*-]+$/;
+/** `**` or `acme**`, which can stand for an owner and a name. */
+const ENDS_IN_GLOBSTAR = /^[\w.-]*\*\*$/;
+/** `github.com/acme`, where the host would be taken for the owner. */
+const STARTS_WITH_HOST = /^(?:www\.)?github\.com\//i;
+
 export function actionMistake(glob: string): string | undefined {
-  if (/^(?:docker:|[.$]\/)/.test(glob))
+  if (IMAGE_OR_LOCAL.test(glob))
     return "is nothing that the runner fetches. Limit local actions and images with require: actions";
   const { name, ref } = splitAction(glob);
-  const isName =
-    /^[\w*][\w.*-]*\/[\w.*-]+$|^[\w.-]*\*\*$/.test(name) && !/^(?:www\.)?github\.com\//i.test(name);
+  const isName = (OWNER_AND_NAME.test(name) || ENDS_IN_GLOBSTAR.test(name)) && !STARTS_WITH_HOST.test(name);
   return isName && /^\S+$/.test(ref ?? "any")
     ? undefined
     : "is not owner/name, with or without @ref or @commit";
@@ -42,6 +50,9 @@ interface ActionGlob {
   fitsCommit: boolean;
 }
 
+/** `*` or `0e58ed*`, which a commit's id can match. None can match `v*`. */
+const HEX_WITH_WILDCARD = /^[0-9a-f]*\*[0-9a-f*]*$/;
+
 function compileGlob(glob: string, negated: boolean): ActionGlob {
   const { name, ref = "**" } = splitAction(glob);
   return {
@@ -49,7 +60,7 @@ function compileGlob(glob: string, negated: boolean): ActionGlob {
     name: compilePatterns([name], anyCase),
     ref: compilePatterns([plainRef(ref)], exact),
     isCommit: isCommitId(plainRef(ref)),
-    fitsCommit: isCommitId(plainRef(ref)) || /^[0-9a-f]*\*[0-9a-f*]*$/.test(ref),
+    fitsCommit: isCommitId(plainRef(ref)) || HEX_WITH_WILDCARD.test(ref),
   };
 }
 

@@ -136,7 +136,7 @@ export function likelyRule(policy: Rules, job: Job, unread: readonly string[]): 
 
 /** Whether one of these facts, not read yet, could change the decision. */
 export function dependsOn(policy: Rules, job: Job, unread: readonly string[]): boolean {
-  // Of a person, some things can have been asked and others not.
+  // GitHub may have been asked about one team and not another, so such a field is open only while unknown.
   const isOpen = (rule: Rule, field: FieldName): boolean =>
     wantedBy(rule, field) !== undefined &&
     unread.includes(field) &&
@@ -158,7 +158,10 @@ export function rulesAwaitingGitHub(policy: Rules, job: Job): Rule[] {
   return allow.length > 0 && deny.every(asksGitHub) ? [...deny, ...allow] : [];
 }
 
-/** For a job that is refused anyway, a `deny` rule that GitHub was not asked about is no reason. */
+/**
+ * GitHub is not asked about a job that is refused anyway. This drops the `deny` rules that need its answer,
+ * so that none of them is given as the reason.
+ */
 export function withoutMoot(policy: Rules, job: Job): Rules {
   if (job.people || !policy.deny.some(asksGitHub) || rulesAwaitingGitHub(policy, job).length > 0)
     return policy;

@@ -8,47 +8,76 @@ interface Field {
   mistake?: (glob: string) => string | undefined;
 }
 
+/**
+ * Captures what follows the host in `https://host/acme/app`, `git@host:acme/app` or `github.com/acme/app`.
+ */
+const CLONE_ADDRESS = /^(?:[a-z+]+:\/\/[^/]+\/|git@[^:]+:|(?:www\.)?git(?:hub|lab)\.com\/)(.*)$/i;
+/** The end of `acme/app.git` or `acme/app/`. */
+const ADDRESS_ENDING = /(?:\.git)?\/*$/;
+/** A character that no name has, as in `acme/a, acme/b`, or a slash at the start, as in `/acme/app`. */
+const NOT_A_REPOSITORY_NAME = /[^\w./*-]|^\//;
+
 function repositoryMistake(glob: string): string | undefined {
-  const address = /^(?:[a-z+]+:\/\/[^/]+\/|git@[^:]+:|(?:www\.)?git(?:hub|lab)\.com\/)(.*)$/i.exec(glob)?.[1];
-  const name = (address ?? glob).replace(/(?:\.git)?\/*$/, "");
+  const afterHost = CLONE_ADDRESS.exec(glob)?.[1];
+  const name = (afterHost ?? glob).replace(ADDRESS_ENDING, "");
   if (name !== glob) return `is an address, not a name. Write ${name}`;
-  if (!glob.includes("/") && !glob.includes("**")) {
+  const isOneSegment = !glob.includes("/") && !glob.includes("**");
+  if (isOneSegment) {
     return glob === "*"
       ? 'stops at the /. Write "*/*"'
       : `is not owner/name. Write ${glob}/* or OWNER/${glob}`;
   }
-  return /[^\w./*-]|^\//.test(glob)
+  return NOT_A_REPOSITORY_NAME.test(glob)
     ? "is no repository's name. For several, write a list: [a/b, c/d]"
     : undefined;
 }
 
+/** Such as `refs/head/main` or `refs/tag/v1`. The real folders are heads, tags and pull. */
+const MISSPELLED_REF_FOLDER = /^refs\/(head|tag|pulls|branch|branches)\//;
+/** `refs/pull/12` or `refs/pull/*`. A job's ref has one more segment, as in `refs/pull/12/merge`. */
+const UNFINISHED_REQUEST_REF = /^refs\/(?:pull|merge-requests)\/(?!.*\*\*)[^/]+$/;
+/** A folder and a name, as in `refs/heads/main`, or a globstar that can stand for them: `refs/**`, `**`. */
+const FULL_REF = /^refs\/(?:[^/]+\/.|.*\*\*)|^\*\*/;
+/** `*` and `refs/*` look like every ref and match none, since one star does not cross a slash. */
+const LONE_STAR_REF = /^(?:refs\/)?\*$/;
+
 function refMistake(glob: string): string | undefined {
   if (/\s/.test(glob)) return "holds a space, which no ref does. For several, write a list";
-  const folder = /^refs\/(head|tag|pulls|branch|branches)\//.exec(glob)?.[1];
+  const folder = MISSPELLED_REF_FOLDER.exec(glob)?.[1];
   if (folder)
     return `is in no folder of refs. Did you mean refs/${folder === "tag" ? "tags" : folder === "pulls" ? "pull" : "heads"}/?`;
-  if (/^refs\/(?:pull|merge-requests)\/(?!.*\*\*)[^/]+$/.test(glob))
-    return `stops before the end of such a ref. Write ${glob}/*`;
-  if (/^refs\/(?:[^/]+\/.|.*\*\*)|^\*\*/.test(glob)) return undefined;
-  if (/^(?:refs\/)?\*$/.test(glob)) return 'stops at a /. Write "**" for every ref';
+  if (UNFINISHED_REQUEST_REF.test(glob)) return `stops before the end of such a ref. Write ${glob}/*`;
+  if (FULL_REF.test(glob)) return undefined;
+  if (LONE_STAR_REF.test(glob)) return 'stops at a /. Write "**" for every ref';
   return `is not a full ref, and a tag can have a branch's name. Write refs/heads/${glob} or refs/tags/${glob}`;
 }
 
+/** Captures the file name in `.github/workflows/ci.yml` or `./.github/workflows/ci.yml`. */
+const IN_WORKFLOWS_FOLDER = /^(?:\.?\/)?\.github\/workflows\/(.*)/;
+/** `ci.yml`, `release-*` or anything with a slash. A workflow's title, such as `Build`, is none of these. */
+const FILE_PATH_OR_WILDCARD = /\.ya?ml$|[*/]/;
+
 function workflowMistake(glob: string): string | undefined {
-  const name = /^(?:\.?\/)?\.github\/workflows\/(.*)/.exec(glob)?.[1];
+  const name = IN_WORKFLOWS_FOLDER.exec(glob)?.[1];
   if (name) return `starts inside the repository. Write ${name}`;
-  return /\.ya?ml$|[*/]/.test(glob) ? undefined : "is not a file name, such as build.yml";
+  return FILE_PATH_OR_WILDCARD.test(glob) ? undefined : "is not a file name, such as build.yml";
 }
 
-/** A file or a branch can have `@` in its name. Only the one between them may match a pattern's. */
+/**
+ * In `FILE@REF`, both the file and the branch can have an `@` in their names. All but the one that separates
+ * them become NUL, so that the branch `x@refs/heads/main` cannot pass for `main`.
+ */
 function withOneAt(text: string): string {
   const between = text.includes("@refs/") ? text.indexOf("@refs/") : text.lastIndexOf("@");
   return text.replace(/@/g, (at, index) => (index === between ? at : "\0"));
 }
 
+/** `123456` or `*`, but not a name such as `acme`. */
+const DIGITS_OR_STARS = /^[\d*]+$/;
+
 const id: Field = {
   fold: exact,
-  mistake: (glob) => (/^[\d*]+$/.test(glob) ? undefined : "is not a numeric id"),
+  mistake: (glob) => (DIGITS_OR_STARS.test(glob) ? undefined : "is not a numeric id"),
 };
 
 const oneOf = (values: readonly string[]): Field => ({
@@ -59,10 +88,15 @@ const oneOf = (values: readonly string[]): Field => ({
       : `is not one of ${values.join(", ")}`,
 });
 
+/** `@octocat`, or several logins in one text, as in `alice, bob`. */
+const MENTION_OR_SEVERAL = /^@|[\s,]/;
+
 const login: Field = {
   fold: anyCase,
   mistake: (glob) =>
-    /^@|[\s,]/.test(glob) ? "is not a login. Leave out any @, and write several as a list" : undefined,
+    MENTION_OR_SEVERAL.test(glob)
+      ? "is not a login. Leave out any @, and write several as a list"
+      : undefined,
 };
 
 const ASSOCIATIONS = [
@@ -76,11 +110,22 @@ const ASSOCIATIONS = [
   "NONE",
 ];
 
+/** Such as `refs/tags/v1` or `refs/pull/12/merge`. */
+const NOT_A_BRANCH = /^refs\/(?:tags|pull|merge-requests)\//;
+
 function baseMistake(glob: string): string | undefined {
-  if (/^refs\/(?:tags|pull|merge-requests)\//.test(glob))
-    return "is no branch, and a pull request targets one";
+  if (NOT_A_BRANCH.test(glob)) return "is no branch, and a pull request targets one";
+  // The advice for a bare name offers a branch or a tag. Here only the branch applies.
   return refMistake(glob)?.replace(/, and a tag can.*/, () => `. Write refs/heads/${glob}`);
 }
+
+/**
+ * A path and a ref, as in `acme/ci/.github/workflows/a.yml@refs/heads/main`, or anything with `**`. A path
+ * that starts with a dot, such as `./.github/workflows/a.yml@main`, names no repository.
+ */
+const WORKFLOW_AT_REF = /^[^.].*\/.*@.|\*\*/;
+/** `acme/release-team`, or `**` for everyone. Neither `@acme/ops` nor `acme/*` is a team. */
+const TEAM_OR_EVERYONE = /^(?:\w[\w-]*\/\w[\w.-]*|\*\*)$/;
 
 const TABLE = {
   repository: { fold: anyCase, mistake: repositoryMistake },
@@ -90,7 +135,7 @@ const TABLE = {
   job_workflow: {
     fold: (text) => anyRepositoryCase(withOneAt(text)),
     mistake: (glob) =>
-      /^[^.].*\/.*@.|\*\*/.test(glob)
+      WORKFLOW_AT_REF.test(glob)
         ? undefined
         : "is not owner/repo/.github/workflows/FILE@REF. For any ref, end it in @**",
   },
@@ -111,7 +156,7 @@ const TABLE = {
   team: {
     fold: anyCase,
     mistake: (glob) =>
-      /^(?:\w[\w-]*\/\w[\w.-]*|\*\*)$/.test(glob)
+      TEAM_OR_EVERYONE.test(glob)
         ? undefined
         : "is not organisation/team, as in the team's URL, with no @ and no *",
   },

@@ -30,6 +30,10 @@ const EVENTS = [
 
 const givesSecrets = (rule: Rule): boolean => Boolean(rule.secrets ?? (rule.export_token || rule.export_aws));
 
+// Only a wildcard matches a NUL, so a rule that takes one of these takes any name in its place.
+const ANY_BRANCH = "refs/heads/\0";
+const ANY_REPOSITORY = "\0/\0";
+
 function risksOf(rule: Rule): (string | false | undefined)[] {
   const outsiders = ["fork", "unknown"].filter((origin) => takes(rule, "origin", origin));
   const gated = rule.environment ?? (rule.require?.approval || !takes(rule, "ref_protected", "false"));
@@ -47,11 +51,11 @@ function risksOf(rule: Rule): (string | false | undefined)[] {
       `gives secrets to origin ${outsiders.join(" and ")}, where anyone can run code`,
     !onlyPublic &&
       !gated &&
-      takes(rule, "ref", "refs/heads/\0") &&
+      takes(rule, "ref", ANY_BRANCH) &&
       "gives secrets to every branch. Add a ref, ref_protected or an environment",
     !rule.repository_id &&
       !rule.repository_owner_id &&
-      takes(rule, "repository", "\0/\0") &&
+      takes(rule, "repository", ANY_REPOSITORY) &&
       "admits the repositories of every owner",
     outsiders.includes("fork") &&
       Boolean(rule.actor ?? rule.actor_id ?? asksGitHub(rule)) &&
@@ -66,21 +70,29 @@ function risksOf(rule: Rule): (string | false | undefined)[] {
   ];
 }
 
+/**
+ * Real events that are not in the list and must not be taken for slips, such as GitLab's
+ * `merge_request_event`.
+ */
+const OTHER_REAL_EVENT = /^(?:deployment_status|web|api|pipeline|.*_event)$/;
+
 function eventSlips(rule: Rule): string[] {
   const names = (rule.event ?? [])
     .map((event) => event.replace(/^!/, ""))
     .filter((event) => !/[*{]/.test(event) && !EVENTS.includes(event));
   return names.flatMap((event) => {
-    const near =
-      !/^(?:deployment_status|web|api|pipeline|.*_event)$/.test(event) && didYouMean(event, EVENTS);
+    const near = !OTHER_REAL_EVENT.test(event) && didYouMean(event, EVENTS);
     return near ? `names the event "${event}". ${near}` : [];
   });
 }
 
+/** Such as `acme/tool@0e58ed8`. */
+const AT_SHORT_COMMIT = /@[0-9a-f]{7,39}$/;
+
 /** A resolved commit is compared whole, so a short id matches only a ref that is written the same way. */
 const shortCommits = (rule: Rule): string[] =>
   (rule.action ?? [])
-    .filter((pattern) => /@[0-9a-f]{7,39}$/.test(pattern))
+    .filter((pattern) => AT_SHORT_COMMIT.test(pattern))
     .map((pattern) => `names ${pattern} by a short commit id. Write the whole id`);
 
 export const referencesOf = (policy: Policy): Reference[] =>
@@ -140,6 +152,11 @@ export function missingApp(policy: Policy): Problem[] {
     }));
 }
 
+/** `http://localhost:8200` or `http://127.0.0.1`, but not `http://localhost.example.com`. */
+const LOOPBACK_HTTP = /^http:\/\/(?:localhost|127\.[\d.]+|\[::1\])(?:[:/]|$)/i;
+/** `secret/data/app`, which is how Vault's HTTP API spells `secret/app`. */
+const DATA_AFTER_MOUNT = /^[^/]+\/data\//;
+
 /** Settings under which an admitted job would be refused after all. */
 function settingSlips(policy: Policy): string[] {
   const { pool, vault } = policy;
@@ -150,10 +167,9 @@ function settingSlips(policy: Policy): string[] {
     usesVault(policy);
   const needsPool = mountFromPool || references.some(({ path }) => insertsOf(path).includes("pool"));
   const plain = (vault?.address ?? []).filter(
-    (address) =>
-      /^http:/i.test(address) && !/^http:\/\/(?:localhost|127\.[\d.]+|\[::1\])(?:[:/]|$)/i.test(address),
+    (address) => /^http:/i.test(address) && !LOOPBACK_HTTP.test(address),
   );
-  const apiPaths = references.filter(({ store, path }) => store === "vault" && /^[^/]+\/data\//.test(path));
+  const apiPaths = references.filter(({ store, path }) => store === "vault" && DATA_AFTER_MOUNT.test(path));
   return [
     ...(needsPool && !pool ? ["there is no pool, which Vault's login mount and ${pool} need"] : []),
     ...(vault?.allow_http

@@ -94,23 +94,36 @@ export class PolicyFile {
   }
 }
 
+/** The start of a line that is not indented, such as `allow:`. */
+const BEFORE_TOP_LEVEL_KEY = /^(?=\w)/m;
+/**
+ * The start of a list's item, with its indentation. The first in a section shows how each of its rules
+ * starts.
+ */
+const LIST_ITEM = /\n *- /;
+
 /** Parsing takes a hundred times a file's size in memory, so one that plainly has too many rules is not parsed. */
 function atLeastRules(text: string): number {
   if (text.length < 10 * LIMITS.rules.max) return 0;
   const json = parseJson(text);
   if (json) return digList(json, "allow").length + digList(json, "deny").length;
-  const sections = text.split(/^(?=\w)/m).filter((section) => /^(?:allow|deny):/.test(section));
+  const sections = text.split(BEFORE_TOP_LEVEL_KEY).filter((section) => /^(?:allow|deny):/.test(section));
   return sections.reduce(
-    (sum, section) => sum + section.split(/\n *- /.exec(section)?.[0] ?? "\0").length - 1,
+    (sum, section) => sum + section.split(LIST_ITEM.exec(section)?.[0] ?? "\0").length - 1,
     0,
   );
 }
 
+/**
+ * `team.yaml` or `team.json`, but not `.team.yaml`. Hidden entries are editors' swap files, or the inner
+ * workings of a mounted ConfigMap.
+ */
+const RULE_FILE = /^[^.].*\.(?:ya?ml|json)$/i;
+
 function filesAt(path: string): string[] {
   try {
     if (!statSync(path).isDirectory()) return [path];
-    // Hidden entries are editors' swap files, or the inner workings of a mounted ConfigMap.
-    const names = readdirSync(path).filter((name) => /^[^.].*\.(?:ya?ml|json)$/i.test(name));
+    const names = readdirSync(path).filter((name) => RULE_FILE.test(name));
     return names.sort().map((name) => join(path, name));
   } catch (error) {
     throw new Fault("policy", `cannot read the include ${path}: ${causeOf(error)}`);

@@ -89,12 +89,23 @@ export function compilePatterns(patterns: string[], fold: Fold): (...spellings: 
   };
 }
 
+/**
+ * Wildcards and braces, as in `a{b}`, the negation in `!a`, white space at either end, control characters,
+ * and the start of a workflow command, as in `##[error]`.
+ */
+const CANNOT_BE_LITERAL = /(?:[*{}\0-\x1f]|##\[|^!|^\s+|\s+$)+/g;
+
 /** Patterns have no escape, so a character with a meaning to them, or to a log, becomes `*`. */
-export const nearestPattern = (value: string): string =>
-  value.replace(/(?:[*{}\0-\x1f]|##\[|^!|^\s+|\s+$)+/g, "*");
+export const nearestPattern = (value: string): string => value.replace(CANNOT_BE_LITERAL, "*");
 
 export const exact: Fold = (text) => text;
 export const anyCase: Fold = (text) => text.toLowerCase();
-/** Ignores the case of a leading `owner/repo` only. */
+
+/** The first two segments of `acme/app/lint` or `acme/app@v1`. */
+const OWNER_AND_REPOSITORY = /^[^/]*\/[^/@]*/;
+/** What follows a globstar, as in `Acme/**CI.yml`, may lie past the repository, where case counts. */
+const BEFORE_GLOBSTAR = /^(?:(?!\*\*).)*/;
+
+/** Ignores the case of a leading `owner/repo` only: `Acme/App/CI.yml` becomes `acme/app/CI.yml`. */
 export const anyRepositoryCase: Fold = (text) =>
-  text.replace(/^[^/]*\/[^/@]*/, (start) => start.replace(/^(?:(?!\*\*).)*/, anyCase));
+  text.replace(OWNER_AND_REPOSITORY, (start) => start.replace(BEFORE_GLOBSTAR, anyCase));

@@ -29,15 +29,20 @@ function covers(wide: Rule, narrow: Rule): boolean {
   });
 }
 
+/**
+ * An id's pattern up to any brace or `!`, marked so that it is no repository's name: `12{3,4}` gives `#12`.
+ */
+const startOfId = (pattern: string | undefined): string =>
+  pattern?.replace(/^[\d]*/, "#$&").replace(/\W*[{!].*/, "") ?? "";
+
 /** Each `allow` rule that can never decide, with the rule that always comes first. */
 export function shadowedRules({ deny, allow }: Rules): [Rule, Rule][] {
   // Rules are filed by the fixed start of their repository, so that a large policy is not compared pair by pair.
   const byStart = new Map<string, Rule[]>();
   const startsOf = (rule: Rule): string[] =>
-    (rule.repository
-      ? globsOf(rule.repository)
-      : [rule.repository_id?.[0]?.replace(/^[\d]*/, "#$&").replace(/\W*[{!].*/, "") ?? ""]
-    ).map((glob) => glob.toLowerCase().split("*")[0] ?? "");
+    (rule.repository ? globsOf(rule.repository) : [startOfId(rule.repository_id?.[0])]).map(
+      (glob) => glob.toLowerCase().split("*")[0] ?? "",
+    );
   const found: [Rule, Rule][] = [];
   for (const rule of [...deny, ...allow]) {
     const starts = startsOf(rule);

@@ -23,14 +23,25 @@ const SLIPS: [RegExp, string][] = [
 ];
 
 const YAML_NULL = /^(?:null|Null|NULL|~)$/;
+/** Text that starts with a brace, or with a comment such as `// policy`. */
+const STARTS_AS_JSON = /^\s*(?:\{|\/[/*])/;
+/**
+ * Passes over strings and YAML comments, and captures the start of a comment such as `// note`. The slashes
+ * of `https://host` follow a colon, and so start none.
+ */
+const STRING_OR_COMMENT = /"[^"\\\n]*(?:\\.[^"\\\n]*)*"|'[^'\n]*'|#.*|(?<=^|[\s,{["])(\/[/*])/g;
 
-/** Where a text that starts as JSON does has `//` or `/*` outside its strings. The `//` of a URL follows a colon. */
+/** The offset of the first `//` or `/*` comment, in a text that starts as JSON. */
 function jsonCommentIn(source: string): number | undefined {
-  if (!/^\s*(?:\{|\/[/*])/.test(source)) return undefined;
-  for (const found of source.matchAll(/"[^"\\\n]*(?:\\.[^"\\\n]*)*"|'[^'\n]*'|#.*|(?<=^|[\s,{["])(\/[/*])/g))
-    if (found[1]) return found.index;
+  if (!STARTS_AS_JSON.test(source)) return undefined;
+  for (const found of source.matchAll(STRING_OR_COMMENT)) if (found[1]) return found.index;
   return undefined;
 }
+
+/** A value that starts with an exclamation mark or a star, as in `ref: !main` or `[a,*b]`. */
+const MAY_HAVE_TAG_OR_ALIAS = /[\s[,][!*]/;
+/** The full names of the tags !!str and !!merge, which change no value's meaning. */
+const HARMLESS_TAG = /^tag:yaml.org,2002:(?:str|merge)$/;
 
 /** A YAML document as plain data, with the way back from a path in the data to its line. */
 export class Source {
@@ -95,7 +106,7 @@ export class Source {
       if (!byLine.has(position.line)) byLine.set(position.line, { ...position, message });
     };
     // An unquoted `!x` or `*x` is valid YAML that means something else, so the parser may not object.
-    if (/[\s[,][!*]/.test(source)) {
+    if (MAY_HAVE_TAG_OR_ALIAS.test(source)) {
       const anchors = new Set<string>();
       visit(this.document, {
         Node(_, node) {
@@ -103,7 +114,7 @@ export class Source {
           if (node.anchor) anchors.add(node.anchor);
           if (isAlias(node) && !anchors.has(node.source))
             add(offset, `an unquoted * starts a YAML alias. ${QUOTE_IT}`);
-          if (node.tag && !/^tag:yaml.org,2002:(?:str|merge)$/.test(node.tag)) {
+          if (node.tag && !HARMLESS_TAG.test(node.tag)) {
             add(source.lastIndexOf("!", offset), `an unquoted ! starts a YAML tag. ${QUOTE_IT}`);
           }
         },

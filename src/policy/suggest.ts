@@ -39,13 +39,20 @@ function vouchingOf(job: Job): Group["vouching"] {
   };
 }
 
+/**
+ * Refs that the next job will not have again, such as `refs/pull/12/merge` or `refs/heads/dependabot/npm/a`.
+ */
+const FLEETING_FOLDER = /^refs\/(?:pull|merge-requests|heads\/gh-readonly-queue|heads\/dependabot)\//;
+/** The first two segments of `refs/heads/main`. */
+const REF_FOLDER = /^refs\/[^/]+\//;
+/** Captures what comes before the number in `refs/tags/v1.0.0`. */
+const NUMBERED_TAG = /^(refs\/tags\/\D*)\d[^/]*$/;
+
 function addRef(refs: string[], ref: string): string[] {
-  const fleeting = /^refs\/(?:pull|merge-requests|heads\/gh-readonly-queue|heads\/dependabot)\//.exec(
-    ref,
-  )?.[0];
-  const folder = /^refs\/[^/]+\//.exec(ref)?.[0] ?? "";
+  const fleeting = FLEETING_FOLDER.exec(ref)?.[0];
+  const folder = REF_FOLDER.exec(ref)?.[0] ?? "";
   // The next release has another number, so `v1.0.0` and `app/v2` stand for `v*` and `app/v*`.
-  const release = /^(refs\/tags\/\D*)\d[^/]*$/.exec(ref)?.[1];
+  const release = NUMBERED_TAG.exec(ref)?.[1];
   const wanted = fleeting ? `${fleeting}**` : release ? `${release}*` : ref;
   if (refs.includes(wanted) || refs.includes(`${folder}**`)) return refs;
   const crowded = refs.filter((each) => each.startsWith(folder)).length >= FEW;
@@ -80,6 +87,9 @@ function doubtsAbout({ origin, refused, ref }: Group): string[] {
     (ref?.includes("refs/tags/*") || ref?.includes("refs/tags/**")) && "this admits every tag",
   ].filter((doubt) => typeof doubt === "string");
 }
+
+/** All of `acme/ci/build.yml` but the word build. */
+const FOLDER_OR_EXTENSION = /^.*\/|\.ya?ml$/g;
 
 /** Gathers jobs, in memory that grows with the number of workflows and not of jobs. */
 export class Suggestion {
@@ -126,7 +136,7 @@ export class Suggestion {
     const allow = groups.map(({ repository, workflow, ref, origin, vouching }) => {
       const words = [
         repository.length > 1 ? `${repository[0]} and ${repository.length - 1} more` : repository[0],
-        workflow?.length === 1 && workflow[0]?.replace(/^.*\/|\.ya?ml$/g, ""),
+        workflow?.length === 1 && workflow[0]?.replace(FOLDER_OR_EXTENSION, ""),
         origin !== "internal" && origin,
       ];
       const name = words.filter(Boolean).join(" ");

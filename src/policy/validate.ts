@@ -10,9 +10,8 @@ export function didYouMean(word: string, known: string[]): string | undefined {
   const lower = word.toLowerCase();
   const best = known.find((each) => lower.length > 2 && each.startsWith(lower)) ?? closest(lower, known);
   if (best === lower) return `Write it in lower case: "${best}"`;
-  return best.startsWith(lower) || distance(lower, best) <= Math.max(2, lower.length / 3)
-    ? `Did you mean "${best}"?`
-    : undefined;
+  const isSlip = distance(lower, best) <= Math.max(2, lower.length / 3);
+  return best.startsWith(lower) || isSlip ? `Did you mean "${best}"?` : undefined;
 }
 
 const SHAPES: Record<string, string> = {

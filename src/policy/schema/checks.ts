@@ -8,9 +8,15 @@ const otherwise = described(
   v.picklist(["deny", "approve", "warn"]),
 );
 
+/** `1` to `31`, also written as `01`, or `last`. */
+const DAY_OF_MONTH = /^(?:0?[1-9]|[12]\d|3[01]|last)$/;
+
+/** A month and day that a leap year has: `12-24` or `02-29`, but not `02-30`. */
+const isDayOfYear = (day: string): boolean =>
+  /^\d\d-\d\d$/.test(day) && new Date(`2024-${day}`).toJSON()?.slice(5, 10) === day;
+
 function dayMistake(day: string): string | undefined {
-  const inYear = /^\d\d-\d\d$/.test(day) && new Date(`2024-${day}`).toJSON()?.slice(5, 10) === day;
-  if (inYear || WEEKDAYS.includes(day) || /^(?:0?[1-9]|[12]\d|3[01]|last)$/.test(day)) return undefined;
+  if (isDayOfYear(day) || WEEKDAYS.includes(day) || DAY_OF_MONTH.test(day)) return undefined;
   return `"${day}" is not a day. Write mon to sun, a day of the month (1 to 31, last), or a month and day (12-24)`;
 }
 
@@ -20,10 +26,11 @@ const zone = v.pipe(
   text,
   v.regex(/^[A-Za-z][\w+/-]*$/, "must be a time zone's name, such as Europe/Zurich or UTC"),
 );
-const time = v.pipe(
-  text,
-  v.regex(/^(?:(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?|24:00)$/, "must be a time such as 09:00"),
-);
+
+/** `9:00`, `23:59:59`, or `24:00` for the end of the day. */
+const TIME_OF_DAY = /^(?:(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?|24:00)$/;
+
+const time = v.pipe(text, v.regex(TIME_OF_DAY, "must be a time such as 09:00"));
 
 const window = v.pipe(
   mapping({

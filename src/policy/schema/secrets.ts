@@ -62,10 +62,16 @@ const long = v.pipe(
   }),
 );
 
+/**
+ * Whether it is owner/name once facts are inserted: `acme/app` and `${repository}` are, and `acme/*` is not.
+ */
+const namesOneRepository = (name: string): boolean =>
+  /^[\w.-]+\/[\w.-]+$/.test(replaceInserts(name, (fact) => (fact === "repository" ? "a/b" : "a")));
+
 const repositoryName = v.pipe(
   template,
   refine((name) =>
-    /^[\w.-]+\/[\w.-]+$/.test(replaceInserts(name, (fact) => (fact === "repository" ? "a/b" : "a")))
+    namesOneRepository(name)
       ? undefined
       : `"${name}" is not owner/name. A token is for named repositories, with no pattern`,
   ),

@@ -17,12 +17,13 @@ import {
 } from "./basics";
 import { secrets } from "./secrets";
 
+/** `secret` or `teams/kv`. No segment is empty or starts with a dot, so `kv/../sys` is refused. */
+const MOUNT_PATH = /^[\w-][\w.-]*(?:\/[\w-][\w.-]*)*$/;
+
 const mount = v.pipe(
   text,
   v.transform((path) => path.replace(/\/$/, "")),
-  refine((path) =>
-    /^[\w-][\w.-]*(?:\/[\w-][\w.-]*)*$/.test(path) ? undefined : "must be a mount's path, such as secret",
-  ),
+  refine((path) => (MOUNT_PATH.test(path) ? undefined : "must be a mount's path, such as secret")),
 );
 
 const vaultPlace = v.pipe(
@@ -178,6 +179,9 @@ const github = mapping({
   }),
 });
 
+/** One segment of a path in Vault, such as `linux-x64`, and never `..` or `a/b`. */
+const POOL_NAME = /^[\w-][\w.-]*$/;
+
 export const settingEntries = {
   mode: described(
     "audit lets refused jobs run, with a warning and no secrets.",
@@ -187,9 +191,7 @@ export const settingEntries = {
     "The runners that share a key and a scope of secrets.",
     v.pipe(
       scalar,
-      refine((name) =>
-        /^[\w-][\w.-]*$/.test(name) ? undefined : "may hold letters, digits, _, - and . only",
-      ),
+      refine((name) => (POOL_NAME.test(name) ? undefined : "may hold letters, digits, _, - and . only")),
     ),
   ),
   contact: described("Shown with every refusal.", text),
