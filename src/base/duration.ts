@@ -1,5 +1,6 @@
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
+/** One or more amounts, each with its unit: `45s`, `1.5h` or `1h30m`, but not `45`. */
 export const DURATION = /^(?:\d+(?:\.\d+)?(?:ms|s|m|h|d))+$/;
 
 /** Milliseconds in `45s`, `1h30m` or `90d`. */

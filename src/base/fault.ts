@@ -54,11 +54,14 @@ export function causeOf(error: unknown): string {
   return error instanceof Error ? error.name : "unknown error";
 }
 
+/** A place in a stack trace, without its folder: `hook.js:12:34`. */
+const STACK_PLACE = /[\w.-]+\.js:\d+:\d+/;
+
 export function asFault(error: unknown): Fault {
   if (error instanceof Fault) return error;
   const { syscall, path, stack } = (error ?? {}) as NodeJS.ErrnoException;
   if (syscall && path) return new Fault("internal", `cannot ${syscall} ${path}: ${causeOf(error)}`);
-  const place = /[\w.-]+\.js:\d+:\d+/.exec(String(stack))?.[0];
+  const place = STACK_PLACE.exec(String(stack))?.[0];
   return new Fault(
     "internal",
     `unexpected ${causeOf(error)}${place ? ` at ${place}` : ""}`,

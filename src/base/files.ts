@@ -6,11 +6,18 @@ import { decodeText, encodingOf } from "./text";
 
 export type Env = Record<string, string | undefined>;
 
+/** A token may follow a slash, since a relative path has been resolved against the policy's folder. */
+const SECRET_SHAPES: Record<string, RegExp> = {
+  "several lines, or PEM": /\n|-----BEGIN/,
+  "a Vault token, such as hvs.CAESI...": /(?:^|[\\/])(?:hv)?[sb]\.[\w.-]{20,}$/,
+  "a JWT, such as eyJhbGci...": /(?:^|[\\/])eyJ[\w.-]{20,}$/,
+  "a UUID, which is AppRole's secret id": /(?:^|[\\/])[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/,
+  "a long run of base64": /[\w+/=]{200}/,
+};
+
 /** Whether a key, token or secret id may have been pasted where its file belongs. An error must not quote that. */
 const mayBeSecret = (path: string): boolean =>
-  /\n|-----BEGIN|(?:^|[\\/])(?:(?:hv)?[sb]\.[\w.-]{20,}|eyJ[\w.-]{20,}|[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})$|[\w+/=]{200}/.test(
-    path,
-  ) && !existsSync(path);
+  Object.values(SECRET_SHAPES).some((shape) => shape.test(path)) && !existsSync(path);
 
 /** Reads a regular file. A pipe or a device would block the thread, and the deadline with it. */
 export function readBytes(

@@ -1,24 +1,32 @@
 // Control characters, line separators, and the marks that reorder text on screen.
 const UNPRINTABLE = /[\0-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/g;
+/** The runner obeys a line such as `::add-mask::x`, even an indented one. */
+const LEADING_COMMAND = /^(\s*)::/;
 
 /** Makes outside text one inert line: no terminal code, and no workflow command in either syntax. */
 export function inert(text: string): string {
   return text
     .replace(UNPRINTABLE, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`)
     .replaceAll("##[", "## [")
-    .replace(/^(\s*)::/, "$1: :");
+    .replace(LEADING_COMMAND, "$1: :");
 }
 
+/** The first half of a surrogate pair, as a cut through an emoji leaves it. */
+const HALF_A_CHARACTER = /[\ud800-\udbff]$/;
+
 export function shorten(text: string, length: number): string {
-  return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, "")}…` : text;
+  return text.length > length ? `${text.slice(0, length - 1).replace(HALF_A_CHARACTER, "")}…` : text;
 }
 
 export function count(number: number, noun: string): string {
   return `${number} ${noun}${number === 1 ? "" : "s"}`;
 }
 
+/** A word such as `/opt/runner` or `--user=ci`, in which a shell expands nothing. */
+const NEEDS_NO_QUOTES = /^[\w@%+=:,./-]+$/;
+
 export function shellQuote(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+  return NEEDS_NO_QUOTES.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
 /** Tells UTF-16 by its byte-order mark or, as YAML does, by the zero byte of a first ASCII character. */

@@ -9,10 +9,12 @@ export interface User {
   groups: number[];
 }
 
+/** What id prints, such as `uid=1001(ci) gid=1001(ci) groups=1001(ci),999(docker)`. */
+const ID_OUTPUT = /^uid=(\d+)(?:\((.*?)\))? gid=(\d+).*? groups=(.*)/;
+
 export function existingUser(name: string): User | undefined {
   const { status, stdout } = spawnSync("/usr/bin/id", ["--", name], { encoding: "utf8", env: {} });
-  const [, uid, known, gid, groups = ""] =
-    /^uid=(\d+)(?:\((.*?)\))? gid=(\d+).*? groups=(.*)/.exec(stdout ?? "") ?? [];
+  const [, uid, known, gid, groups = ""] = ID_OUTPUT.exec(stdout ?? "") ?? [];
   const ids = [...groups.matchAll(/(?:^|,)(\d+)/g)].map(([, id]) => Number(id));
   return status === 0 && uid
     ? { name: known ?? name, uid: Number(uid), gid: Number(gid), groups: ids }
@@ -40,6 +42,7 @@ export function processesOf({ uid }: User): string[] {
   const isLive = (pid: string): boolean => {
     try {
       const status = readFileSync(`/proc/${pid}/status`, "utf8");
+      // A process whose main thread has ended also shows as Z, while its other threads still run.
       const isZombie = /^State:\tZ/m.test(status) && /^Threads:\t1$/m.test(status);
       return status.includes(`\nUid:\t${uid}\t`) && !isZombie;
     } catch {

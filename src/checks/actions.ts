@@ -4,7 +4,7 @@ import type { ActionsCheck } from "../policy/schema/checks";
 
 /** `./path` is in the workspace, and `$/path` in the commit of the file that names it. Neither has a ref. */
 const isLocal = (action: string): boolean => /^[.$]\//.test(action);
-/** `..` would lead out of the folder that a pattern names. */
+/** A `..` segment, as in `acme/tools/../other@v1`, would lead out of the folder that a pattern names. */
 const climbsOut = (action: string): boolean => /(?:^|[/\\])\.\.(?:[/\\@]|$)/.test(action);
 const isPinned = (action: string, ref: string): boolean =>
   action.startsWith("docker://") ? /^sha256:[0-9a-f]{64}$/.test(ref) : isCommitId(ref);

@@ -29,6 +29,9 @@ const approvalFolder = (pool: string | undefined): string => `approvals/${pool ?
 /** A code's name starts with its expiry, so that a listing can skip old codes without reading them. */
 export const expiryOf = (name: string): number => Number(name.split("-")[0]) * 1000;
 
+/** Such as the brackets of `renovate[bot]`, the slash of `a/b`, or the leading dot of `..`. */
+const UNSAFE_IN_FOLDER_NAME = /[^\w.-]|^\./g;
+
 export async function createCode(
   session: Session,
   settings: Settings,
@@ -39,7 +42,9 @@ export async function createCode(
   const wait = settings.approval?.timeout ?? DEFAULT_WAIT;
   const expires = Date.now() + wait;
   // `~` is in no login, so one person's name never turns into another's.
-  const person = (job.triggering_actor ?? job.actor ?? "~unknown").toLowerCase().replace(/[^\w.-]|^\./g, "~");
+  const person = (job.triggering_actor ?? job.actor ?? "~unknown")
+    .toLowerCase()
+    .replace(UNSAFE_IN_FOLDER_NAME, "~");
   const path = `${approvalFolder(settings.pool)}/${person}/${Math.floor(expires / 1000)}-${randomBytes(10).toString("hex")}`;
 
   const dangerous = ["data", "delete", "destroy"].map((kind) => `${mount}/${kind}/${path}`);
@@ -50,7 +55,9 @@ export async function createCode(
   );
   const may = (index: number, right: string): boolean =>
     digList(rights.body, "data", dangerous[index] ?? "").some((each) => each === right || each === "root");
-  if (may(0, "delete") || may(1, "update") || may(2, "update")) {
+  // Each of these deletes the code, which approves the job: DELETE on data/, or POST to delete/ or destroy/.
+  const mayDeleteCode = may(0, "delete") || may(1, "update") || may(2, "update");
+  if (mayDeleteCode) {
     throw new Fault(
       "approval",
       "the runner's own token could approve this job",
@@ -82,8 +89,8 @@ export async function noteEnd(session: Session, { mount, path }: Code, approved:
 function judge(code: Code, { status, body }: Answer): "approved" | "rejected" | "expired" | undefined {
   const metadata = dig(body, "data", "metadata");
   if (Number(dig(metadata, "version")) > 1) return "rejected";
-  if (status !== 404 || dig(metadata, "version") !== 1 || digText(metadata, "created_time") !== code.created)
-    return undefined;
+  const isThisCode = dig(metadata, "version") === 1 && digText(metadata, "created_time") === code.created;
+  if (status !== 404 || !isThisCode) return undefined;
   const deleted = Date.parse(digText(metadata, "deletion_time") ?? "");
   if (code.scheduledDeletion) return deleted < Date.parse(code.scheduledDeletion) ? "approved" : "expired";
   return deleted || dig(metadata, "destroyed") === true ? "approved" : undefined;

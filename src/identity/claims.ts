@@ -5,12 +5,15 @@ export const TIERS = ["pull-request", "build", "deploy"] as const;
 export type Tier = (typeof TIERS)[number];
 export type Claims = Record<string, string>;
 
+/** By their start, so `pull_request_target` and GitLab's `merge_request_event` count too. */
+const PULL_REQUEST_EVENT = /^(?:pull_request|merge_request|external_pull_request)/;
+
 export function tierOf(job: Job): Tier {
   if (
     job.origin !== "internal" ||
     // On GitLab a merge request's pipeline can look like a push, and only the event tells.
     job.unanswered?.includes("event") ||
-    /^(?:pull_request|merge_request|external_pull_request)/.test(job.event ?? "")
+    PULL_REQUEST_EVENT.test(job.event ?? "")
   ) {
     return "pull-request";
   }
@@ -49,6 +52,12 @@ function nestedGroups(owner = "", name = ""): Claims {
   };
 }
 
+/**
+ * A slash or one of Vault's wildcards. In a policy's path, an environment named `prod/db` or `*` would reach
+ * into other folders.
+ */
+const WIDENS_VAULT_PATH = /[/+*]/;
+
 export function claimsFor(
   job: Job,
   pool: string | undefined,
@@ -73,7 +82,7 @@ export function claimsFor(
   };
   const claims: Claims = {};
   for (const [claim, value] of Object.entries(all)) {
-    if (value && !(TEMPLATED.includes(claim) && /[/+*]/.test(value))) claims[claim] = value;
+    if (value && !(TEMPLATED.includes(claim) && WIDENS_VAULT_PATH.test(value))) claims[claim] = value;
   }
   claims.scope = createHash("sha256")
     .update(JSON.stringify(TEMPLATED.map((claim) => claims[claim] ?? null)))

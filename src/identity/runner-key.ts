@@ -14,11 +14,12 @@ export interface RunnerKey {
   algorithm: string;
 }
 
+/** Captures the label, such as PRIVATE KEY, and the body. The END line must have the same label. */
+const PEM_BLOCK = /-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END \1-----/g;
+
 /** Undoes what pasting does to PEM: indentation, CRLF, blank lines, and newlines that became spaces or `\n`. */
 export function tidyPem(text: string): string {
-  const blocks = text
-    .replace(/\\[rn]/g, "\n")
-    .matchAll(/-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END \1-----/g);
+  const blocks = text.replace(/\\[rn]/g, "\n").matchAll(PEM_BLOCK);
   const wrap = (body: string): string => body.replace(/\s/g, "").replace(/.{1,64}/g, "$&\n");
   return [...blocks]
     .map(([, label = "", body = ""]) => `-----BEGIN ${label}-----\n${wrap(body)}-----END ${label}-----\n`)

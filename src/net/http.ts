@@ -13,23 +13,33 @@ const CAUSES: Record<string, string> = {
   EPROTO: "it does not speak TLS",
 };
 
+/** Codes such as `CERT_HAS_EXPIRED` or `UNABLE_TO_VERIFY_LEAF_SIGNATURE`. */
+const TLS_FAILURE = /CERT|SELF_SIGNED|UNABLE_TO_|ERR_SSL|ERR_TLS/;
+/** The system's codes, such as `ECONNRESET`, and the HTTP parser's, such as `HPE_INVALID_CONSTANT`. */
+const SYSTEM_OR_PARSER_ERROR = /^(?:E[A-Z_]+|HPE_\w+)$/;
+/**
+ * What a retry will not mend: the wrong protocol, or one of Node's own errors, such as `ERR_INVALID_CHAR`.
+ */
+const LASTING_ERROR = /^(?:EPROTO|ERR_)/;
+
 /** No whole answer came. Only the origin is named, since a URL's path or query can be a secret. */
 export class NetworkFault extends Fault {
   /** Nothing listens there. */
   readonly absent: boolean;
+  /** The failure may pass, so another attempt is worth making. */
   readonly passing: boolean;
 
   constructor({ url, socketPath }: Request, error: unknown) {
     // OpenSSL's name for an answer that is no TLS at all.
     const code = errorCode(error)?.replace("ERR_SSL_WRONG_VERSION_NUMBER", "EPROTO") ?? "";
-    const untrusted = /CERT|SELF_SIGNED|UNABLE_TO_|ERR_SSL|ERR_TLS/.test(code);
+    const untrusted = TLS_FAILURE.test(code);
     const cause = CAUSES[code] ?? (untrusted ? `TLS failed with ${code}` : causeOf(error));
     const hint = untrusted
       ? "Check the server's name, the CA that the runner trusts, and any client certificate."
       : undefined;
     super("network", `cannot reach ${socketPath ?? url.origin}: ${cause}`, hint);
     this.absent = ["ECONNREFUSED", "ENOTFOUND", "ENOENT"].includes(code);
-    this.passing = /^(?:E[A-Z_]+|HPE_\w+)$/.test(code) && !untrusted && !/^(?:EPROTO|ERR_)/.test(code);
+    this.passing = SYSTEM_OR_PARSER_ERROR.test(code) && !untrusted && !LASTING_ERROR.test(code);
   }
 }
 
@@ -43,7 +53,8 @@ async function open(given: Request, route: Route): Promise<Exchange> {
 /** One attempt. Every request that jobguard makes goes through here, and none follows a redirect by itself. */
 export async function send(request: Request, route: Route, deadline: Deadline): Promise<Response> {
   const { url } = request;
-  if (url.protocol !== "https:" && !(url.protocol === "http:" && (route.allowHttp || isLoopback(url)))) {
+  const isPermittedHttp = url.protocol === "http:" && (route.allowHttp || isLoopback(url));
+  if (url.protocol !== "https:" && !isPermittedHttp) {
     throw new Fault(
       "network",
       `${url.origin} is plain HTTP to another host`,

@@ -8,6 +8,9 @@ const WINDOW = 8 * 1024 * 1024;
 
 const reset = (): Error => Object.assign(new Error("reset"), { code: "ECONNRESET" });
 
+/** Codes such as `ERR_HTTP2_STREAM_ERROR` or `ERR_HTTP2_GOAWAY_SESSION`. */
+const STREAM_OR_SESSION_LOST = /^ERR_HTTP2_(?:STREAM|SESSION|GOAWAY|INVALID_SESSION|ERROR)/;
+
 /** One HTTP/2 connection. */
 export class Http2Connection {
   private readonly session: http2.ClientHttp2Session;
@@ -36,9 +39,7 @@ export class Http2Connection {
     } catch (error) {
       // To the caller, a refused stream or a server that goes away is a reset like any other.
       const cause = this.failure ?? error;
-      throw /^ERR_HTTP2_(?:STREAM|SESSION|GOAWAY|INVALID_SESSION|ERROR)/.test(errorCode(cause) ?? "")
-        ? reset()
-        : cause;
+      throw STREAM_OR_SESSION_LOST.test(errorCode(cause) ?? "") ? reset() : cause;
     }
   }
 

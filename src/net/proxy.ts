@@ -6,6 +6,7 @@ import type { Env } from "../base/files";
 export const hostOf = (url: URL): string => url.hostname.replace(/^\[|\]$/g, "");
 export const portOf = (url: URL): string => url.port || (url.protocol === "https:" ? "443" : "80");
 
+/** `localhost`, `127.0.0.1` or `[::1]`, but not a name such as `127.0.0.1.example.com`. */
 export const isLoopback = (url: URL): boolean => /^(?:localhost|127\.\d+\.\d+\.\d+|::1)$/.test(hostOf(url));
 
 function inSubnet(host: string, network: string, bits: number): boolean {
@@ -17,12 +18,19 @@ function inSubnet(host: string, network: string, bits: number): boolean {
   return subnet.check(host, family);
 }
 
+/** An entry of no_proxy such as `10.0.0.0/8`. */
+const SUBNET_ENTRY = /^(.+)\/(\d+)$/;
+/**
+ * Captures the name and any port of an entry such as `*.example.com`, `.example.com:8200` or `[::1]:8200`.
+ */
+const HOST_ENTRY = /^\*?\.?\[?(.*?)\]?(?::(\d+))?$/;
+
 function exempts(entry: string, url: URL): boolean {
   const host = hostOf(url);
-  const [, network, bits] = /^(.+)\/(\d+)$/.exec(entry) ?? [];
+  const [, network, bits] = SUBNET_ENTRY.exec(entry) ?? [];
   if (network) return inSubnet(host, network, Number(bits));
   if (entry === "*" || entry === host) return true;
-  const [, name = "", port] = /^\*?\.?\[?(.*?)\]?(?::(\d+))?$/.exec(entry) ?? [];
+  const [, name = "", port] = HOST_ENTRY.exec(entry) ?? [];
   return (host === name || host.endsWith(`.${name}`)) && (!port || port === portOf(url));
 }
 

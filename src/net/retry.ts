@@ -12,6 +12,10 @@ export interface RetryOptions {
   elsewhere?: (response: Response) => boolean;
 }
 
+/**
+ * 412 is a Vault standby that lags, and 429 a rate limit. Of a server's errors, only 501 (not implemented)
+ * lasts.
+ */
 export const passingStatus = ({ status }: Response): boolean =>
   status === 412 || status === 429 || (status >= 500 && status !== 501);
 

@@ -4,13 +4,16 @@ import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { hostOf, portOf, proxyHeaders } from "./proxy";
 
+/** `10.0.0.1` or `fd00::1`. TLS takes only a name as the server's name. */
+const IP_ADDRESS = /^[\d.]+$|:/;
+
 /** The options for a request to the proxy itself, which may speak TLS. */
 export async function toProxy(proxy: URL, env: Env): Promise<http.RequestOptions> {
   const where = { host: hostOf(proxy), port: portOf(proxy), headers: proxyHeaders(proxy) };
   if (proxy.protocol === "http:") return { ...where, agent: false };
   const [{ Agent }, { trustedRoots }] = await Promise.all([import("node:https"), import("./trust")]);
   // The request's Host is the server's, which Node would otherwise expect in the proxy's certificate.
-  const servername = /^[\d.]+$|:/.test(where.host) ? "" : where.host;
+  const servername = IP_ADDRESS.test(where.host) ? "" : where.host;
   return { ...where, protocol: "https:", agent: new Agent({ ca: trustedRoots(env), servername }) };
 }
 

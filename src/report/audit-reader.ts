@@ -10,6 +10,7 @@ import { AUDIT_VERSION, type AuditEntry } from "./audit";
 const LINE_START = '{"level":';
 const LONGEST_LINE = 16 * 1024 * 1024;
 const WARNINGS_SHOWN = 10;
+const GZIP_FIRST_BYTE = 0x1f;
 
 export interface AuditLine extends AuditEntry {
   time: string;
@@ -31,7 +32,7 @@ async function* unzipped(input: Readable): AsyncGenerator<Buffer> {
   });
   if (!first) return;
   input.unshift(first);
-  const gunzip = first[0] === 0x1f ? createGunzip() : undefined;
+  const gunzip = first[0] === GZIP_FIRST_BYTE ? createGunzip() : undefined;
   yield* gunzip ? input.on("error", (error) => gunzip.destroy(error)).pipe(gunzip) : input;
 }
 

@@ -15,6 +15,9 @@ export interface Subject {
   script: string;
 }
 
+/** GitLab's script echoes each command in green. This captures the text in `\x1b[32;1m$ make\x1b[0;m`. */
+const GITLAB_ECHOED_COMMAND = /x1b\[32;1m([^\n]+?)x1b\[0;m/g;
+
 /** YouShallNotPass's hash, or nothing where the text has no pieces. It is weaker than jobguard's own. */
 export function legacyHash(platform: string, script: string): string | undefined {
   const pieces =
@@ -23,7 +26,7 @@ export function legacyHash(platform: string, script: string): string | undefined
           .split("- ")
           .slice(1)
           .map((piece) => piece.trim().replaceAll("\t", "    "))
-      : [...script.matchAll(/x1b\[32;1m([^\n]+?)x1b\[0;m/g)].map(([, piece]) => piece);
+      : [...script.matchAll(GITLAB_ECHOED_COMMAND)].map(([, piece]) => piece);
   const text = pieces.join("");
   return text ? `sha256:${createHash("sha256").update(text).digest("base64url")}=` : undefined;
 }

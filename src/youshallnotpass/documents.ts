@@ -7,6 +7,9 @@ const texts = v.nullish(v.array(v.string()), []);
 const flag = v.optional(v.boolean());
 const number = v.pipe(v.number(), v.integer(), v.minValue(0));
 
+/** `09:30:00` or `9:5:0`, but not `09:30`. */
+const TIME_WITH_SECONDS = /^(?:[01]?\d|2[0-3]):[0-5]?\d:[0-5]?\d$/;
+
 const check = v.object({
   name: v.pipe(
     v.string(),
@@ -28,7 +31,7 @@ const check = v.object({
           ),
         ]),
       ),
-      time: v.optional(v.pipe(v.string(), v.regex(/^(?:[01]?\d|2[0-3]):[0-5]?\d:[0-5]?\d$/))),
+      time: v.optional(v.pipe(v.string(), v.regex(TIME_WITH_SECONDS))),
       tolerance: v.optional(v.pipe(number, v.maxValue(366 * 86_400))),
     }),
     {},

@@ -16,6 +16,8 @@ export interface Imported {
   notes: string[];
 }
 
+const IMAGE_WITH_DIGEST = /^[^@\s]+@sha256:[0-9a-f]{64}$/;
+
 function requirementsOf(checks: Check[], whitelist: Whitelist, note: (text: string) => void): Fields {
   const required: Fields = {};
   for (const check of checks) {
@@ -31,9 +33,7 @@ function requirementsOf(checks: Check[], whitelist: Whitelist, note: (text: stri
         note(`has two ${kind} checks. The first is kept, and approval stands in for the other`);
       required.approval = true;
     } else if (kind === "image") {
-      const digests = [...new Set(whitelist.allowed_images)].filter((image) =>
-        /^[^@\s]+@sha256:[0-9a-f]{64}$/.test(image),
-      );
+      const digests = [...new Set(whitelist.allowed_images)].filter((image) => IMAGE_WITH_DIGEST.test(image));
       for (const image of whitelist.allowed_images.filter((each) => !digests.includes(each)))
         note(`lists the image ${image}, which has no valid digest and is left out`);
       required.image = { digests: digests.length > 0 ? digests : [`none@sha256:${NOTHING}`], otherwise };
@@ -54,7 +54,9 @@ function windowFor(check: Check, note: (text: string) => void): Fields {
   const { options } = check;
   const [zone, year] = [localZone(), new Date().getFullYear()];
   const window = windowOf(options, zone, year);
-  if (!window || window.days?.length === 0 || (options.time && (options.tolerance ?? 0) >= 86_399)) {
+  // The tolerance includes its last second, so 86,399 is already a whole day.
+  const lastsWholeDay = options.time && (options.tolerance ?? 0) >= 86_399;
+  if (!window || window.days?.length === 0 || lastsWholeDay) {
     note("has a date and time check that no single window expresses. Approval stands in for it");
     return { approval: true };
   }

@@ -75,9 +75,12 @@ async function logIn(options: Options, env: Env): Promise<Session> {
   return (...request) => client.session(token, new Deadline(REQUEST_WAIT))(...request);
 }
 
+/** `job-12.ok`, but not `../marker` or `.hidden`. */
+const PLAIN_FILE_NAME = /^[\w-][\w.=-]*$/;
+
 async function isApproved(session: Session, options: Options, ask: (link: string) => void): Promise<boolean> {
   const { vaultRoot, ciProjectPath, ciUserEmail, preValidationToken: marker } = options;
-  if (marker && !/^[\w-][\w.=-]*$/.test(marker))
+  if (marker && !PLAIN_FILE_NAME.test(marker))
     throw new Fault("usage", "the pre-validation token must be a plain file name");
   if (marker && existsSync(marker)) return true;
   const folder = `${ciProjectPath}/scratch/${ciUserEmail}`;
