@@ -3,26 +3,53 @@ import type { Unknown } from "../job";
 import type { Message } from "./message";
 import { readToken, resolveToken } from "./tokens";
 
-// The flags of `docker create` that take no value.
-const SWITCH =
-  /^(?:-[diPqt]+|--(?:detach|disable-content-trust|help|init|interactive|no-healthcheck|oom-kill-disable|privileged|publish-all|quiet|read-only|rm|sig-proxy|tty|use-api-socket))$/;
+// The runner puts a container's options, ports and volumes, and a service's name, on Docker's command line before
+// the image. Docker takes the first word that is neither a flag nor a flag's value for the image. So a job with
+// `image: node` and `options: --rm evil/image` would run `evil/image`. The rules here look for such a word.
 
-/**
- * The runner puts a container's options on Docker's command line before the image. A word there that is
- * neither a flag nor a flag's value would be taken for the image.
- */
+/** `\"` or `""`, as in `--label "a\" b"`. Either can change where a quoted word ends, so neither is accepted. */
+const ESCAPED_QUOTE = /\\"|""/;
+/** A word ends at a space or a tab outside double quotes: `--health-cmd "pg_isready -q"` is two words. */
+const WORD = /(?:[^ \t"]|"[^"]*"|")+/g;
+/** One or two dashes and a letter, as in `-e` and `--cpus=2`. A bare `--`, which ends the flags, is not one. */
+const FLAG = /^--?[A-Za-z]/;
+/** A long flag with no value attached: `--cpus`, but not `--cpus=2`. */
+const BARE_LONG_FLAG = /^--[\w-]+$/;
+/** A short flag with no value attached, alone or after switches: `-e` and `-ite`, but not `-eA=1`. */
+const BARE_SHORT_FLAG = /^-[diPqt]*[A-Za-z]$/;
+/** A switch is a flag of `docker create` that takes no value. Short ones can be joined, as in `-it`. */
+const SHORT_SWITCHES = /^-[diPqt]+$/;
+const LONG_SWITCH =
+  /^--(?:detach|disable-content-trust|help|init|interactive|no-healthcheck|oom-kill-disable|privileged|publish-all|quiet|read-only|rm|sig-proxy|tty|use-api-socket)$/;
+/** Could make two words of a port or a volume, as in `80 evil/image`. */
+const QUOTE_OR_SPACE = /["\s]/;
+/** A service's name must be one plain word: `redis-7`, but not `db evil/image`. */
+const SERVICE_NAME = /^[\w.-]+$/;
+
+const wordsOf = (options: string): string[] =>
+  (options.match(WORD) ?? []).map((word) => word.replaceAll('"', "").trim());
+
+const isSwitch = (flag: string): boolean => SHORT_SWITCHES.test(flag) || LONG_SWITCH.test(flag);
+
+/** True of `--cpus` and `-e`. False of `--cpus=2`, which has its value, and of `--rm`, which needs none. */
+const takesNextWord = (flag: string): boolean =>
+  (BARE_LONG_FLAG.test(flag) || BARE_SHORT_FLAG.test(flag)) && !isSwitch(flag);
+
+/** Whether each word is a flag or a flag's value, as in `--cpus 2 --rm`. */
 function onlyFlags(options: string): boolean {
-  if (/\\"|""/.test(options)) return false;
+  if (ESCAPED_QUOTE.test(options)) return false;
   let valueNext = false;
-  for (const word of (options.match(/(?:[^ \t"]|"[^"]*"|")+/g) ?? []).map((each) =>
-    each.replaceAll('"', "").trim(),
-  )) {
+  for (const word of wordsOf(options)) {
     if (valueNext) valueNext = false;
-    else if (!/^--?[A-Za-z]/.test(word) && word !== "") return false;
-    else valueNext = /^(?:--[\w-]+|-[diPqt]*[A-Za-z])$/.test(word) && !SWITCH.test(word);
+    else if (!FLAG.test(word) && word !== "") return false;
+    else valueNext = takesNextWord(word);
   }
+  // A last flag that lacks its value, as in `--rm --label`, would take the runner's next word for it.
   return !valueNext;
 }
+
+const isOneWord = (value: unknown): boolean =>
+  typeof value === "number" || (typeof value === "string" && !QUOTE_OR_SPACE.test(value));
 
 const UNRESOLVED: Unknown = {
   unknown:
@@ -36,11 +63,8 @@ export function imagesOf(container: unknown): (string | Unknown)[] {
   if (!isFields(container)) return [UNRESOLVED];
   const entries = new Map(Object.entries(container).map(([key, value]) => [key.toLowerCase(), value]));
   const options = entries.has("options") ? entries.get("options") : "";
-  const words = ["ports", "volumes"].flatMap((key) => (entries.has(key) ? entries.get(key) : []));
-  const plain = words.every(
-    (word) => typeof word === "number" || (typeof word === "string" && !/["\s]/.test(word)),
-  );
-  if (typeof options !== "string" || !onlyFlags(options) || !plain) {
+  const portsAndVolumes = ["ports", "volumes"].flatMap((key) => (entries.has(key) ? entries.get(key) : []));
+  if (typeof options !== "string" || !onlyFlags(options) || !portsAndVolumes.every(isOneWord)) {
     return [
       {
         unknown: "its container's options, ports or volumes cannot be resolved, or could name another image",
@@ -49,9 +73,6 @@ export function imagesOf(container: unknown): (string | Unknown)[] {
   }
   return isFields(entries.get("image")) ? [UNRESOLVED] : imagesOf(entries.get("image"));
 }
-
-/** A service's name goes on Docker's command line too, where a second word would be taken for the image. */
-const SERVICE_NAME = /^[\w.-]+$/;
 
 /** The image of the job's own container. There is none for a job that runs on the host. */
 export function containerImages(message: Message): (string | Unknown)[] {

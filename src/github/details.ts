@@ -24,7 +24,7 @@ export class JobDetails {
 
   constructor(private readonly env: Env) {}
 
-  /** The token is signed and no mask can hide its claims, so it comes first where the verdict is at stake. */
+  /** No mask can hide the OIDC token's claims, so it is asked before the log when the verdict depends on these facts. */
   async establish(job: Job, decisive: boolean, deadline: Deadline): Promise<Job> {
     const sources = [() => this.fromMessage(job), () => this.fromToken(job, deadline)];
     const known: Job = { ...job, unknown: { ...job.unknown } };
@@ -73,7 +73,7 @@ export class JobDetails {
   private async fromToken(job: Job, deadline: Deadline): Promise<Costly | undefined> {
     if (!this.env.ACTIONS_ID_TOKEN_REQUEST_URL) return undefined;
     const { requestIdToken } = await import("../identity/oidc");
-    // It comes straight from GitHub over TLS, and its audience opens nothing.
+    // The token comes straight from GitHub over TLS, so its signature is not checked. No login accepts this audience.
     const token = await requestIdToken(
       this.env,
       "jobguard-facts",

@@ -7,13 +7,16 @@ import { MASK } from "./logged-json";
 // Before the hook starts, the runner has put every action, and those inside them, in `_actions/OWNER/NAME/REF`.
 // No mask touches that folder. It does not tell the commit, though: only the Worker's log does.
 
+/** The file that marks a finished download: `v4.completed` for the ref `v4`. */
+const COMPLETED_MARK = /^(.+)\.completed$/s;
+
 /** An action is a folder beside a file `REF.completed`, or a link into the runner's cache. A ref can hold `/`. */
 function refsUnder(folder: string): string[] {
   const entries = readdirSync(folder, { withFileTypes: true });
   const files = new Set(entries.filter((entry) => entry.isFile()).map(({ name }) => name));
   return entries.flatMap((entry) => {
     if (entry.isSymbolicLink()) return entry.name;
-    if (entry.isFile()) return /^(.+)\.completed$/s.exec(entry.name)?.[1] ?? [];
+    if (entry.isFile()) return COMPLETED_MARK.exec(entry.name)?.[1] ?? [];
     if (files.has(`${entry.name}.completed`)) return [];
     return refsUnder(join(folder, entry.name)).map((rest) => `${entry.name}/${rest}`);
   });
@@ -38,12 +41,14 @@ interface Download {
 }
 
 const DOWNLOAD_LINES = ["Save archive '", "Check if action archive '", "Checking if can symlink '"];
-// 'https://HOST/OWNER/NAME/tar.gz/COMMIT', or with an archive cache 'OWNER/NAME@COMMIT'
-const SOURCE = /[/']([^/']+\/[^/'@]+)(?:\/(?:(?:legacy\.)?tar\.gz|tarball)\/|@)([^/'?]+)['?]/;
+/** Finds them in `'https://HOST/OWNER/NAME/tar.gz/COMMIT'`, or with an archive cache in `'OWNER/NAME@COMMIT'`. */
+const NAME_AND_COMMIT = /[/']([^/']+\/[^/'@]+)(?:\/(?:(?:legacy\.)?tar\.gz|tarball)\/|@)([^/'?]+)['?]/;
+/** A job's author can forge a line of any length, so only its start is searched. */
+const SEARCHED_LENGTH = 1000;
 
 function downloadsIn(log: string): Download[] {
   return entriesOf(log, "ActionManager", DOWNLOAD_LINES).map((line) => {
-    const [, name = MASK, commit = ""] = SOURCE.exec(line.slice(0, 1000)) ?? [];
+    const [, name = MASK, commit = ""] = NAME_AND_COMMIT.exec(line.slice(0, SEARCHED_LENGTH)) ?? [];
     return { name, commit: isCommitId(commit) ? commit : undefined };
   });
 }
@@ -52,7 +57,7 @@ const nameOf = (action: string): string => action.slice(0, action.indexOf("@"));
 const isOf = ({ name }: Download, action: string): boolean =>
   name.toLowerCase() === nameOf(action).toLowerCase();
 
-/** Whether what is left of a masked name could be this action's. */
+/** Whether what is left of a masked name could be this action's: `actions/che***` could be `actions/checkout`. */
 function mayBeOf({ name }: Download, action: string): boolean {
   const [pieces, asked] = [name.toLowerCase().split(MASK), nameOf(action).toLowerCase()];
   return pieces.length > 1 && asked.startsWith(pieces[0] ?? "") && asked.endsWith(pieces.at(-1) ?? "");

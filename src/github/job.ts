@@ -9,6 +9,9 @@ import { originOf } from "./origin";
 import { pullRequestFacts } from "./pull-request";
 import { parseWorkflowRef, workflowName } from "./workflow-ref";
 
+/** Exactly two parts, as in `acme/app`. */
+const OWNER_AND_NAME = /^[^/]+\/[^/]+$/;
+
 function readPayload(path: string | undefined): unknown {
   try {
     if (!path || !isAbsolute(path)) return undefined;
@@ -26,7 +29,7 @@ export function readJob(env: Env): Job {
   const [repository, event, actor, workflowRef] = ["REPOSITORY", "EVENT_NAME", "ACTOR", "WORKFLOW_REF"].map(
     fact,
   );
-  if (!repository || !/^[^/]+\/[^/]+$/.test(repository) || !event) {
+  if (!repository || !OWNER_AND_NAME.test(repository) || !event) {
     throw new Fault(
       "job",
       "GITHUB_REPOSITORY and GITHUB_EVENT_NAME do not describe a job",

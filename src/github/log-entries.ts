@@ -4,6 +4,7 @@ import { MASK } from "./logged-json";
 // Some entries quote the job's author, line breaks included. So an author can add what looks like an
 // entry, and can mask any part of a real entry's text, but cannot remove a real entry.
 
+/** An entry's start, up to its source: `[2027-01-04 10:00:00Z INFO` in `[2027-01-04 10:00:00Z INFO Worker] text`. */
 const HEAD = String.raw`\[[^\]\n]+`;
 
 /**
@@ -13,10 +14,13 @@ const HEAD = String.raw`\[[^\]\n]+`;
  */
 const START_UP = new RegExp(
   [
+    // Only HostContext's lines come before the version.
     String.raw`^\ufeff?(?:${HEAD} HostContext\] .*\n)*`,
     String.raw`${HEAD} Worker\] Version: .*\n`,
+    // Any lines, up to the first `Message received.`
     String.raw`(?:(?!${HEAD} Worker\] Message received\.\n).*\n)*`,
     String.raw`${HEAD} Worker\] Message received\.\n`,
+    // Any entries but the Worker's own of level INFO. The first of those must be the message.
     String.raw`(?:(?!${HEAD} INFO Worker\] )${HEAD}\] .*\n)*`,
     String.raw`${HEAD} Worker\] Job message:\n ?`,
   ].join(""),
@@ -34,15 +38,16 @@ export function splitLog(log: string): { message: string; later: string } | unde
     : { message: text.slice(start, next), later: text.slice(next) };
 }
 
-/** The first line of each entry from this source that starts with one of the openings, or may under a mask. */
+/** Whether the text starts so, or would without its mask: `Add***` may start with `Adding `. */
+function mayStartWith(text: string, openings: string[]): boolean {
+  const [visible = ""] = text.split(MASK, 1);
+  return openings.some(
+    (opening) => text.startsWith(opening) || (visible !== text && opening.startsWith(visible)),
+  );
+}
+
+/** The first line of each entry from this source that may start with one of the openings. */
 export function entriesOf(log: string, source: string, openings: string[]): string[] {
   const entries = log.matchAll(new RegExp(String.raw`\n\[[^\]\n]{1,40} ${source}\] ([^\n]*)`, "g"));
-  return [...entries]
-    .map(([, text = ""]) => text)
-    .filter((text) => {
-      const [visible = ""] = text.split(MASK, 1);
-      return openings.some(
-        (opening) => text.startsWith(opening) || (visible !== text && opening.startsWith(visible)),
-      );
-    });
+  return [...entries].map(([, text = ""]) => text).filter((text) => mayStartWith(text, openings));
 }

@@ -10,7 +10,13 @@ import { parseJson } from "../base/json";
 export const MASK = "***";
 
 const INDENT = 2;
+/** The start of an object's member, as in `"steps": [`. */
 const KEY = /^"([^"\n]*)": /;
+/** A line whose value goes on below it, such as `"steps": [` or `{`. */
+const OPENS_BLOCK = /[{[]$/;
+
+/** A line break and exactly this indentation, unless the line only closes a block with `]` or `}`. */
+const startOfPartAt = (depth: number): RegExp => new RegExp(`\\n {${depth}}(?=[^ \\]}])`);
 
 /** A member of an object or an item of a list, as the lines from its first up to its next sibling's. */
 export class Part {
@@ -46,7 +52,7 @@ export class Part {
   children(): Part[] {
     const depth = this.indent + INDENT;
     return (this.parsed ??= this.text
-      .split(new RegExp(`\\n {${depth}}(?=[^ \\]}])`))
+      .split(startOfPartAt(depth))
       .slice(1)
       .map((text) => new Part(text, depth)));
   }
@@ -64,7 +70,7 @@ export class Part {
 
   private valueEnd(): number {
     const [firstLine = ""] = this.text.split("\n", 1);
-    if (!/[{[]$/.test(firstLine)) return firstLine.length;
+    if (!OPENS_BLOCK.test(firstLine)) return firstLine.length;
     const closing = `\n${" ".repeat(this.indent)}${firstLine.endsWith("{") ? "}" : "]"}`;
     const at = this.text.indexOf(closing);
     return at < 0 ? 0 : at + closing.length;

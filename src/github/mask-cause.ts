@@ -1,7 +1,7 @@
 import type { Unknown } from "../job";
 import { MASK } from "./logged-json";
 
-// A mask leaves no word of what it hid, so its cause is told from the text around it. That is only ever advice.
+// A mask does not say what it hid, so its cause is guessed from the text around it. The guess only words the advice.
 // The job log is masked by the same patterns, so the words below are written not to match them.
 
 const MOVE_IT = "Move that text into a file of the repository";
@@ -16,6 +16,7 @@ const PATTERNS: [RegExp, string][] = [
   [/(?:export|-e|--env) \*\*\*/, "'password=' or 'pwd=' and what follows"],
   // A secret is masked whole. Only these patterns take the backslash of a \" and leave its quote.
   [/\*\*\*"(?!,?$|: )/, "'Bearer', 'password=' or '-password' and what follows"],
+  // https://host/blob?x-ghcr-signature=abc&next=1
   [/\*\*\*&/, "all from 'x-ghcr-signature' to the next '&'"],
   // postgres://user:password@db:5432/app
   [/[ "=]\*\*\*[\w.-]+[:/]/, "a URL up to the '@' after its password"],

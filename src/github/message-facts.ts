@@ -20,22 +20,21 @@ export function environmentIn(message: Message): Fact | Unknown {
 
 /** The contexts whose keys the author chooses, and which can so be made to look like the end of any other. */
 const AUTHORS_CONTEXTS = ["inputs", "matrix", "needs", "vars"];
-/** Deeper than any line of a context that holds only scalars, as `job` does. */
+/** A line indented by 12 or more. No line of a context that holds only scalars, as `job` does, is that deep. */
 const NESTED_LINE = /^ {12}/;
 
 /** Whether a mask can have taken the `job` context. One in a commit message, deep inside the event, cannot. */
 function mayHideJobContext(contexts: Part): boolean {
   if (!contexts.masked) return false;
   const lines = contexts.text.split("\n");
-  return (
-    !AUTHORS_CONTEXTS.every((name) => contexts.child(name)) ||
-    lines.some((line, index) => line.includes(MASK) && !NESTED_LINE.test(lines[index + 1] ?? ""))
-  );
+  const hasShallowMask = (line: string, index: number): boolean =>
+    line.includes(MASK) && !NESTED_LINE.test(lines[index + 1] ?? "");
+  return !AUTHORS_CONTEXTS.every((name) => contexts.child(name)) || lines.some(hasShallowMask);
 }
 
 /**
- * The variables hold secrets, so there are always masks among them, and that none names a called workflow
- * proves little. The table of the workflow's files has to agree.
+ * The variables hold secrets, so some are always masked, and a mask could hide the one that names a called
+ * workflow. So the table of the workflow's files must also list at most one file.
  */
 function callsNoWorkflow(message: Message): boolean {
   const files = message.part("fileTable")?.value();

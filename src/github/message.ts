@@ -13,8 +13,8 @@ const KEY_ORDER = [
 ];
 
 /**
- * A line that only this part has, of those from it to the message's end. Seen after a mask, it shows that the
- * mask ended inside the part, and so took no later key with it.
+ * For each part, a line that no later part has. If that line is still there after a mask, the mask ended inside
+ * the part, and so hid no later key.
  */
 const OWN_LINES: Record<string, string> = {
   contextData: "\n      ]", // The end of a context's entries.
@@ -40,11 +40,14 @@ function mayHideLaterKey(part: Part): boolean {
   return part.masked && !(ownLine && part.text.includes(ownLine, part.text.lastIndexOf(MASK)));
 }
 
-/** A context value (`t`, `a`, `d`) as plain data. */
+/** A context's value has its type in `t`. A list has its items in `a`, and a dictionary its pairs in `d`. */
+const [LIST, DICTIONARY] = [1, 2];
+
+/** A context's value as plain data: `{ t: 2, d: [{ k: "os", v: "linux" }] }` gives `{ os: "linux" }`. */
 export function contextValue(value: unknown): unknown {
   if (!isFields(value)) return value;
-  if (value.t === 1) return digList(value, "a").map(contextValue);
-  if (value.t !== 2) return value;
+  if (value.t === LIST) return digList(value, "a").map(contextValue);
+  if (value.t !== DICTIONARY) return value;
   return Object.fromEntries(
     digList(value, "d").map((pair) => [dig(pair, "k"), contextValue(dig(pair, "v"))]),
   );
@@ -92,10 +95,10 @@ export class Message {
   /** The entries of a context that come before its first mask. Later ones could be another context's. */
   contextEntries(name: string): Fields {
     const pairs = this.context(name)?.beforeMask().child("d")?.children() ?? [];
-    return contextValue({ t: 2, d: pairs.map((pair) => pair.value()).filter(isFields) }) as Fields;
+    return contextValue({ t: DICTIONARY, d: pairs.map((pair) => pair.value()).filter(isFields) }) as Fields;
   }
 
-  /** Why a key that is not to be seen might be there after all. */
+  /** For a key that the text does not show: the mask that could have hidden it, if there is one. */
   private doubtAbout(key: string): Unknown | undefined {
     const parts = this.root.children();
     const keyless = parts.find((part) => part.key === undefined);

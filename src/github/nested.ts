@@ -14,13 +14,23 @@ interface Use {
   ref: string;
 }
 
+/** `actions/checkout@v4` or `acme/tools/lint@main`, but not `./lint@v1`, `$/lint@v1` or `docker://node`. */
+const REPOSITORY_ACTION = /^(?!\.|\$|docker:)([^/@]+\/[^/@]+)(?:\/([^@]*))?@(.+)$/s;
+/** A manifest can say `using: composite` only with that word, or with an escape, as in `"c\x6fmposite"`. */
+const MAY_BE_COMPOSITE = /composite|\\/i;
+
 export function parseUse(text: string): Use | undefined {
-  const [, repository, path = "", ref] =
-    /^(?!\.|\$|docker:)([^/@]+\/[^/@]+)(?:\/([^@]*))?@(.+)$/s.exec(text) ?? [];
+  const [, repository, path = "", ref] = REPOSITORY_ACTION.exec(text) ?? [];
   return repository && ref ? { repository, path, ref } : undefined;
 }
 
 const showUse = ({ repository, path, ref }: Use): string => `${repository}${path && `/${path}`}@${ref}`;
+
+/** Whether any part is `..`, as in `acme/tools/../../x@v1` or `acme/tools@../x`. */
+const climbsOut = (use: Use): boolean =>
+  showUse(use)
+    .split(/[/\\@]/)
+    .includes("..");
 
 /** The runner reads an action's keys in any case. */
 const member = (value: unknown, key: string): unknown =>
@@ -35,8 +45,8 @@ function manifestOf(folder: string, { repository, ref, path }: Use): string {
 
 /** What the steps of a composite action use. Any other action has none. */
 function usesIn(manifest: string): string[] {
-  // Most actions are not composite, and parsing is slow. Only an escape could spell that word otherwise.
-  if (!/composite|\\/i.test(manifest)) return [];
+  // Most actions are not composite, and parsing is slow.
+  if (!MAY_BE_COMPOSITE.test(manifest)) return [];
   const { document } = parseYaml(manifest, "action.yml", new LineCounter());
   if (document.errors.length > 0) throw new Error("not YAML");
   const action: unknown = document.toJS();
@@ -64,13 +74,7 @@ export function nestedActions(
   const reach = (text: string, within?: Omit<Use, "path">): Use | undefined => {
     const use = text.startsWith("$/") ? within && { ...within, path: text.slice(2) } : parseUse(text);
     // The check refuses a path with `..`, and it must not lead out of the folder here either.
-    if (
-      use &&
-      !showUse(use)
-        .split(/[/\\@]/)
-        .includes("..")
-    )
-      reached.set(showUse(use), use);
+    if (use && !climbsOut(use)) reached.set(showUse(use), use);
     return use;
   };
   for (const text of direct) {

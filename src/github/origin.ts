@@ -2,6 +2,8 @@ import { dig, digList, digText, isFields } from "../base/json";
 import { isCommitId, type Origin } from "../job";
 
 const DEPENDABOT = "dependabot[bot]";
+/** `refs/heads/main` or `refs/tags/v1`, but not `refs/pull/7/merge`. */
+const BRANCH_OR_TAG = /^refs\/(?:heads|tags)\//;
 
 const internalIf = (surely: boolean): Origin => (surely ? "internal" : "unknown");
 
@@ -19,7 +21,7 @@ const ofPullRequest = (payload: unknown): Origin =>
 function ofDeployment(payload: unknown, ref: string | undefined): Origin {
   const deployed = digText(payload, "deployment", "ref") ?? "";
   const isBareCommit = isCommitId(deployed) || deployed === digText(payload, "deployment", "sha");
-  return internalIf(/^refs\/(?:heads|tags)\//.test(ref ?? "") && !isBareCommit);
+  return internalIf(BRANCH_OR_TAG.test(ref ?? "") && !isBareCommit);
 }
 
 /** GitHub gives a check no branch when its commit is a fork's. */

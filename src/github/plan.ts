@@ -45,13 +45,21 @@ function hashOf({ parts, matrix }: Setting, steps: Step[]): string | Unknown {
   });
 }
 
-/** Brackets, a token's kind and its place in the file: the logged lines that tell a person nothing. */
-const NOISE = /^(?:[[\]{}],?|"(?:type|file|line|col)": \d+,?|"\w+": [[{])$/;
+/** The logged lines that tell a person nothing. */
+const NOISE = [
+  // A lone bracket: `},`
+  /^[[\]{}],?$/,
+  // A token's kind, or its place in the file: `"line": 12,`
+  /^"(?:type|file|line|col)": \d+,?$/,
+  // A key that only opens a block: `"inputs": {`
+  /^"\w+": [[{]$/,
+];
+const isNoise = (line: string): boolean => NOISE.some((pattern) => pattern.test(line));
 
 function showStep({ action, content }: Step): Fields {
   if ("unknown" in content) {
     const lines = content.logged.split("\n").map((line) => line.trim());
-    return { uses: action, HIDDEN: content.unknown, logged: lines.filter((line) => !NOISE.test(line)) };
+    return { uses: action, HIDDEN: content.unknown, logged: lines.filter((line) => !isNoise(line)) };
   }
   const parts = Object.entries(describeStep(content.fields)).filter(
     ([key]) => key !== "type" && key !== "reference" && key !== "contextName",

@@ -17,6 +17,8 @@ export interface Step {
 
 const ACTION = "action";
 const CONTROL = "backgroundStepControl";
+/** What starts a path that is written `$/lint` or `/lint`. */
+const ROOT_PREFIX = /^\$?\/+/;
 
 /** Before the hook starts, the Worker logs `Adding .` for a step, or `Adding wait step for: ID` and the like. */
 const ADDED_CONTROL = /^Adding (?:wait|cancel)/;
@@ -37,12 +39,16 @@ function allAreSeen(steps: Part[], message: Message): boolean {
   );
 }
 
-/** A step's name decides nothing. A mask in it ended there if the key that always comes next is still to be seen. */
+/**
+ * Drops the step's name, which does not affect what runs, so that a mask in it does no harm. That is safe only if
+ * the mask ended inside the name: the name's closing brace and the next key, `contextName`, must still be there.
+ */
 function withoutName(step: Part): Part {
   const members = step.children();
   const at = members.findIndex(({ key }) => key === "displayNameToken");
   const name = members[at];
-  if (!name?.text.endsWith("\n      },") || members[at + 1]?.key !== "contextName") return step;
+  const endsIntact = name?.text.endsWith("\n      },") && members[at + 1]?.key === "contextName";
+  if (!name || !endsIntact) return step;
   return new Part(step.text.replace(`\n      ${name.text}`, ""), 4);
 }
 
@@ -59,7 +65,7 @@ function actionOf(reference: unknown): string | Unknown | undefined {
   if (type === "script") return undefined;
   if (type === "containerRegistry" && image) return `docker://${image}`;
   if (repositoryType === "self") return `./${(path ?? "").replace(/^\.\//, "")}`;
-  if (repositoryType === "selfrepository") return `$/${(path ?? "").replace(/^\$?\/+/, "")}`;
+  if (repositoryType === "selfrepository") return `$/${(path ?? "").replace(ROOT_PREFIX, "")}`;
   if (type === "repository" && name && ref) return `${name}${path ? `/${path}` : ""}@${ref}`;
   return { unknown: "a step is of a kind that this jobguard does not know" };
 }
@@ -94,7 +100,8 @@ export function readSteps(message: Message): { steps: Step[]; missing?: Unknown 
   const parts = list.children().filter(({ text }) => text.startsWith("{"));
   const steps = parts.map(readStep);
   const whole = list.value();
-  if (Array.isArray(whole) ? whole.length === parts.length : allAreSeen(parts, message)) return { steps };
+  const noneIsHidden = Array.isArray(whole) ? whole.length === parts.length : allAreSeen(parts, message);
+  if (noneIsHidden) return { steps };
   const first = parts.findIndex(({ masked }) => masked);
   const culprit = parts[first];
   const { unknown } = culprit

@@ -10,8 +10,10 @@ import { CANCELLED, SHUTTING_DOWN, WorkerLog } from "./worker-log";
 /** What the Listener sends when the runner shuts down: a message of type 3, with a body of no bytes. */
 const SHUTDOWN_MESSAGE = Buffer.from([3, 0, 0, 0, 0, 0, 0, 0]);
 const PIPE_WAIT = 1000;
+/** After SIGTERM the Worker has 40 steps of 50 ms to heed it. Its log is read at every fifth step. */
 const STEP = 50;
 const STEPS = 40;
+const STEPS_PER_LOG_READ = 5;
 
 /** Whether the process was there to be signalled. */
 function signal(pid: number, name: NodeJS.Signals | 0): boolean {
@@ -70,14 +72,15 @@ export async function stopJob(): Promise<void> {
   const workerLog = WorkerLog.of(worker);
   const wasCancelled = workerLog?.says(CANCELLED) === true;
 
-  // The message is tried only where the answer can come. A SIGTERM on top of it would cost the job its log.
+  // The Worker answers with a SIGINT to its own child, so only that child sends the message. A SIGTERM on top of
+  // the message would cost the job its log.
   if (worker === process.ppid && sendShutdown(worker) && (await heededWithin(PIPE_WAIT))) return;
 
   // On Windows, and on .NET 10, this ends the process at once.
   if (!signal(worker, "SIGTERM")) return;
   for (let step = 1; step <= STEPS; step++) {
     // No SIGINT comes in a cancelled run, or to a hook that another hook started. The Worker's log tells instead.
-    const logged = step % 5 === 0 && (wasCancelled || workerLog?.says(SHUTTING_DOWN));
+    const logged = step % STEPS_PER_LOG_READ === 0 && (wasCancelled || workerLog?.says(SHUTTING_DOWN));
     if ((await heededWithin(STEP)) || logged || !signal(worker, 0)) return;
   }
   signal(worker, "SIGKILL");

@@ -12,35 +12,43 @@ export type Token =
   | { expr: string }
   | { other: unknown };
 
+/** The runner's numbers for a token's `type`. */
+const TYPE = { string: 0, sequence: 1, mapping: 2, expression: 3, boolean: 5, number: 6, null: 7 } as const;
+
 export function readToken(token: unknown): Token {
   if (Array.isArray(token)) return { seq: token.map(readToken) };
   if (!isFields(token)) return (token ?? null) as Token;
   switch (token.type) {
-    case 0:
+    case TYPE.string:
       return digText(token, "lit") ?? "";
-    case 1:
+    case TYPE.sequence:
       return { seq: digList(token, "seq").map(readToken) };
-    case 2:
+    case TYPE.mapping:
       return {
         map: digList(token, "map").map((pair) => [
           readToken(dig(pair, "key") ?? dig(pair, "Key")),
           readToken(dig(pair, "value") ?? dig(pair, "Value")),
         ]),
       };
-    case 3:
+    case TYPE.expression:
       return { expr: digText(token, "expr") ?? "" };
-    case 5:
+    case TYPE.boolean:
       return token.bool === true;
-    case 6:
+    case TYPE.number:
       return Number(token.num ?? 0);
-    case 7:
+    case TYPE.null:
       return null;
     default:
       return { other: { ...token, file: undefined, line: undefined, col: undefined } };
   }
 }
 
+/** A plain path into a context that the message holds: `matrix.node`, but not `secrets.IMAGE` or `matrix['node']`. */
 const LOOKUP = /^(?:matrix|inputs|vars|needs)(?:\.[\w-]+)+$/i;
+/**
+ * How GitHub writes text with expressions in it: `format('node:{0}', matrix.node)`. Captures the text and the
+ * arguments. Text with an escaped quote or brace (`''`, `{{`) does not match, and so stays unresolved.
+ */
 const FORMAT = /^format\('((?:[^'{}]|\{\d+\})*)'((?:\s*,\s*[\w.-]+)+)\s*\)$/i;
 
 function lookUp(expression: string, message: Message): unknown {

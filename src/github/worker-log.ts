@@ -8,6 +8,7 @@ import { findWorker, runTool } from "./worker";
 export const CANCELLED = /^\[[^\]\n]+ Worker\] Cancellation\/Shutdown message received\./m;
 export const SHUTTING_DOWN = /^\[[^\]\n]+ HostContext\] Runner will be shutdown /m;
 
+/** Such as `/opt/runner/_diag/Worker_20270104-100000-utc.log`. */
 const LOG_NAME = /\/_diag\/Worker_[^/]*\.log$/;
 const TAIL = 1024 * 1024;
 

@@ -8,6 +8,16 @@ export interface ProcessInfo {
 
 export type Lookup = (pid: number) => ProcessInfo | undefined;
 
+/** `/proc/PID/stat`: `42 (Runner.Worker) S 7 ...`. A name can hold spaces and parentheses, so the last `)` ends it. */
+const STAT_NAME_AND_PARENT = /^\d+ \((.*)\) \S (\d+)/s;
+/** What `ps` prints: `  7 /opt/runner/bin/Runner.Worker`. */
+const PS_PARENT_AND_NAME = /^\s*(\d+)\s+(.*)/;
+/** `PID PARENT STARTED NAME`, as in `42 7 639000 Runner.Worker.exe`. The start can be empty. */
+const TABLE_ROW = /^(\d+) (\d+) (\d*) (.*?)\r?$/gm;
+/** `Runner.Worker` or `C:\runner\bin\Runner.Worker.exe`, but not `MyRunner.Worker`. */
+const WORKER_PROGRAM = /(?:^|[\\/])Runner\.Worker(?:\.exe)?$/;
+const MOST_ANCESTORS = 64;
+
 /** Programs are named by absolute path: the working directory is the job's, and Windows searches it. */
 export function runTool(program: string, ...words: string[]): string {
   const { execFileSync } = process.getBuiltinModule("node:child_process");
@@ -22,9 +32,7 @@ export const windowsPowerShell = (): string =>
   join(process.env.SystemRoot ?? "C:\\Windows", "System32/WindowsPowerShell/v1.0/powershell.exe");
 
 export const byProc: Lookup = (pid) => {
-  // A name can hold spaces and parentheses, so the last one ends it.
-  const [, name = "", parent] =
-    /^\d+ \((.*)\) \S (\d+)/s.exec(readFileSync(`/proc/${pid}/stat`, "utf8")) ?? [];
+  const [, name = "", parent] = STAT_NAME_AND_PARENT.exec(readFileSync(`/proc/${pid}/stat`, "utf8")) ?? [];
   return {
     parent: Number(parent),
     names: [name, readFileSync(`/proc/${pid}/cmdline`, "utf8").split("\0")[0] ?? ""],
@@ -33,15 +41,13 @@ export const byProc: Lookup = (pid) => {
 
 export const byPs: Lookup = (pid) => {
   const [, parent, name = ""] =
-    /^\s*(\d+)\s+(.*)/.exec(runTool("/bin/ps", "-o", "ppid=", "-o", "comm=", "-p", String(pid))) ?? [];
+    PS_PARENT_AND_NAME.exec(runTool("/bin/ps", "-o", "ppid=", "-o", "comm=", "-p", String(pid))) ?? [];
   return { parent: Number(parent), names: [name.trim()] };
 };
 
 /** Takes lines of `PID PARENT STARTED NAME`. Windows reuses ids, so a "parent" younger than its child is none. */
 export function byTable(table: string): Lookup {
-  const rows = new Map(
-    [...table.matchAll(/^(\d+) (\d+) (\d*) (.*?)\r?$/gm)].map(([, pid, ...row]) => [Number(pid), row]),
-  );
+  const rows = new Map([...table.matchAll(TABLE_ROW)].map(([, pid, ...row]) => [Number(pid), row]));
   return (pid) => {
     const [parent = "", started = "", name] = rows.get(pid) ?? [];
     const reused = Number(rows.get(Number(parent))?.[1]) > Number(started);
@@ -61,9 +67,9 @@ function lookupHere(): Lookup {
 export function findWorker(start = process.ppid, given?: Lookup): number | undefined {
   try {
     const lookup = given ?? lookupHere();
-    for (let pid = start, depth = 0; pid > 0 && depth < 64; depth++) {
+    for (let pid = start, depth = 0; pid > 0 && depth < MOST_ANCESTORS; depth++) {
       const info = lookup(pid);
-      if (info?.names.some((name) => /(?:^|[\\/])Runner\.Worker(?:\.exe)?$/.test(name))) return pid;
+      if (info?.names.some((name) => WORKER_PROGRAM.test(name))) return pid;
       pid = info?.parent ?? 0;
     }
   } catch {
