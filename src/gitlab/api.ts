@@ -12,6 +12,8 @@ import { mergeRequestOf, type Response } from "./response";
 /** The facts that rest on each of GitLab's two answers. */
 const ABOUT_JOB = ["actor", "actor_id", "event"] as const;
 const ABOUT_REQUEST = ["author", "base_ref", "label"] as const;
+/** Such as `merge_request_event`, `external_pull_request_event` and `parent_pipeline`, but not `push`. */
+const MAY_BE_FOR_MERGE_REQUEST = /merge_request|pull_request|pipeline/;
 
 async function routeTo(server: URL, settings: Settings, env: Env): Promise<Route> {
   const ca =
@@ -69,7 +71,7 @@ export async function askGitLab(
     askJob().catch((error: unknown) => {
       for (const fact of ["actor", "event"] as const)
         if (known[fact] === undefined) unknown[fact] = `${causeOf(error)}.`;
-      // A host with no address was never going to know. One that has asked in vain must not guess.
+      // Without gitlab.url these facts are always unknown. With it, a failed request marks them as unanswered.
       if (address) failed.push(...(number ? ABOUT_JOB : [...ABOUT_JOB, ...ABOUT_REQUEST]));
     }),
     number &&
@@ -85,8 +87,7 @@ export async function askGitLab(
   );
   if (unanswered.length > 0) known.unanswered = unanswered;
   // A merge request's pipeline can have a plain branch for its ref, so only the event rules one out.
-  if (known.event && !/merge_request|pull_request|pipeline/.test(known.event))
-    return { ...known, ...noPullRequest() };
+  if (known.event && !MAY_BE_FOR_MERGE_REQUEST.test(known.event)) return { ...known, ...noPullRequest() };
   const unsaid = unknown.origin ?? unknown.event ?? "GitLab does not say.";
   for (const fact of ["author", "author_association", "base_ref"] as const)
     if (known[fact] === undefined) unknown[fact] = unsaid;

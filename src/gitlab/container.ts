@@ -12,10 +12,20 @@ import { holderOf } from "./holder";
 import { variablesOf, type Response } from "./response";
 import { awaitService } from "./services";
 
+/** `HOST:PORT/PATH:TAG@sha256:DIGEST` or less, such as `node:22`. Not `--privileged`, `/tmp/image` or `a b`. */
 const IMAGE_NAME = /^[A-Za-z\d][\w.-]*(?::\d+)?(?:\/\w[\w.-]*)*(?::\w[\w.-]*)?(?:@sha256:[0-9a-f]{64})?$/;
-/** Podman would read these from the host's disk. */
+/** Podman would read these from the host's disk, as it does `oci-archive:image.tar`. */
 const TRANSPORT =
   /^(?:dir|oci|oci-archive|docker-archive|docker-daemon|containers-storage|tarball|sif|ostree|atomic):/;
+/** The `:5000`, `:17` and `@sha256:...` of `registry:5000/db:17@sha256:...`. */
+const PORT_TAG_OR_DIGEST = /@.*|:[^/]*/g;
+/** `db` or `registry-group-db`, but not `-db` or `a/b`. */
+const HOST_ALIAS = /^\w[\w.-]*$/;
+
+const isImageName = (name: string): boolean => IMAGE_NAME.test(name) && !TRANSPORT.test(name);
+
+/** An env file has one `KEY=value` on each line and no escapes, so a value such as a PEM key cannot stand in it. */
+const fitsEnvFile = (key: string, value: string): boolean => /^\w+$/.test(key) && !/[\r\n\0]/.test(value);
 
 const PULL = { always: "always", "if-not-present": "missing", never: "never" };
 
@@ -23,13 +33,13 @@ const BEST_SHELL = "exec 2>&1; if command -v bash >/dev/null; then exec bash; el
 
 /** `registry/group/db:17` is reachable as `registry-group-db` and `registry__group__db`, as under GitLab's own executor. */
 function aliasesOf(service: unknown): string[] {
-  const name = (digText(service, "name") ?? "").replace(/@.*|:[^/]*/g, "");
+  const name = (digText(service, "name") ?? "").replace(PORT_TAG_OR_DIGEST, "");
   const all = [
     ...(digText(service, "alias") ?? "").split(/[\s,]+/),
     name.replaceAll("/", "-"),
     name.replaceAll("/", "__"),
   ];
-  return [...new Set(all)].filter((alias) => /^\w[\w.-]*$/.test(alias));
+  return [...new Set(all)].filter((alias) => HOST_ALIAS.test(alias));
 }
 
 /** Runs scripts in a container that shares no folder with the host. Docker and Podman take the same commands. */
@@ -60,7 +70,7 @@ export class ContainerExecutor implements Executor {
         "the job names no image",
         "Give it an image:, or set gitlab.image in the policy.",
       );
-    const odd = names.findIndex((name) => !IMAGE_NAME.test(name ?? "") || TRANSPORT.test(name ?? ""));
+    const odd = names.findIndex((name) => !isImageName(name ?? ""));
     if (odd >= 0) throw new Fault("job", `"${names[odd]}" is not an image's name`);
   }
 
@@ -173,7 +183,7 @@ export class ContainerExecutor implements Executor {
       dig(variable, "public") === true && !dig(variable, "file");
     const variables = [...variablesOf(this.response, isPublic), ...variablesOf(service)];
     const lines = variables
-      .filter(([key, value]) => /^\w+$/.test(key) && !/[\r\n\0]/.test(value))
+      .filter(([key, value]) => fitsEnvFile(key, value))
       .map(([key, value]) => `${key}=${value}\n`);
     const path = attemptFile(this.env, `service-${index}.env`);
     writeFileSync(path, lines.join(""), { mode: 0o600 });

@@ -5,6 +5,7 @@ const [LF, CR] = [10, 13];
 const WINDOW = 4;
 const TABLE_BITS = 18;
 
+/** A multiplicative hash: the top bits of the product with 2^32 over the golden ratio. */
 const slotOf = (window: number): number => Math.imul(window, 0x9e3779b1) >>> (32 - TABLE_BITS);
 
 /**

@@ -9,12 +9,16 @@ export interface Holder {
   runner?: [pid: number, started: string];
 }
 
+/** `/proc/PID/stat`: `42 (gitlab-runner) S 1 ...`. A zombie, whose state is `Z`, has ended and does not match. */
+const LIVE_PROCESS = /^\d+ \((.*)\) ([^Z].*)/s;
+/** Positions among the fields that follow the name. */
+const [PARENT, START_TIME] = [1, 19];
+
 function describe(pid: number): { name: string; parent: number; started: string } | undefined {
   try {
-    const [, name = "", rest = ""] =
-      /^\d+ \((.*)\) ([^Z].*)/s.exec(readFileSync(`/proc/${pid}/stat`, "utf8")) ?? [];
+    const [, name = "", rest = ""] = LIVE_PROCESS.exec(readFileSync(`/proc/${pid}/stat`, "utf8")) ?? [];
     const fields = rest.split(" ");
-    return rest ? { name, parent: Number(fields[1]), started: fields[19] ?? "" } : undefined;
+    return rest ? { name, parent: Number(fields[PARENT]), started: fields[START_TIME] ?? "" } : undefined;
   } catch {
     return undefined;
   }

@@ -9,6 +9,9 @@ import { freeSlot, type Slot } from "./slots";
 
 // The user that runs a job's scripts on the host: what it may reach, and what is done to all that it leaves.
 
+/** A user can be named by its id, such as `1001`, and then needs no account. */
+const isUserId = (name: string): boolean => /^\d+$/.test(name);
+
 /** Runs a script with the argument as $0, and says whether it succeeded. */
 export function asUser({ uid, gid }: User, script: string, ...words: string[]): boolean {
   const { status, error } = spawnSync("/bin/sh", ["-c", script, ...words], {
@@ -24,7 +27,7 @@ export function asUser({ uid, gid }: User, script: string, ...words: string[]): 
 
 /** Throws unless jobs can safely run as this user. */
 export function verifyUser(name: string, settings: Settings, policyPath: string, jobFile?: string): void {
-  if (!existingUser(name) && !/^\d+$/.test(name))
+  if (!existingUser(name) && !isUserId(name))
     throw new Fault("usage", `there is no user ${name}`, `useradd --system ${name}`);
   const user = findUser(name);
   if (user.uid === 0)
@@ -40,7 +43,7 @@ export function verifyUser(name: string, settings: Settings, policyPath: string,
       "Run gitlab-runner as root, as its service does.",
     );
   const { vault, aws, azure, folder } = settings;
-  // An owner can give itself any right.
+  // Owning a file (`-O`) counts too, since an owner can give itself any right.
   for (const file of [
     credentialPath(settings),
     vault?.client_key,
@@ -131,7 +134,7 @@ function endProcessesIn({ builds }: Slot, user: User): void {
 
 /** Ends the job's processes, removes its files, closes its cache to the next project, and frees the slot. */
 export function clearSlot(slot: Slot): void {
-  const user = existingUser(slot.user) ?? (/^\d+$/.test(slot.user) ? findUser(slot.user) : undefined);
+  const user = existingUser(slot.user) ?? (isUserId(slot.user) ? findUser(slot.user) : undefined);
   // Nothing ran in a slot whose folder was never made, so a refused job ends nobody's processes.
   if (user && user.uid !== 0 && fs.existsSync(slot.builds)) {
     if (slot.isDedicated) endProcessesOf(user);

@@ -11,6 +11,15 @@ export interface Response extends Fields {
   id: number;
 }
 
+/** `refs/heads/main` or `refs/tags/v1`. */
+const BRANCH_OR_TAG = /^refs\/(?:heads|tags)\//;
+/** Any other full ref, such as `refs/merge-requests/7/head`. */
+const OTHER_FULL_REF = /^refs\/(?!heads\/|tags\/)/;
+/** Captures the 7 of `refs/merge-requests/7/head`. */
+const MERGE_REQUEST_REF = /^refs\/merge-requests\/(\d+)\//;
+/** Captures the ref that is fetched by `+refs/merge-requests/7/head:refs/remotes/origin/mr`. */
+const MERGE_REQUEST_REFSPEC = /^\+?(refs\/merge-requests\/[^:]+)/;
+
 export function readResponse(env: Env): Response {
   if (!env.JOB_RESPONSE_FILE)
     throw new Fault(
@@ -41,16 +50,15 @@ function projectPath(response: Response, gitlabUrl: string | undefined): string 
 function fullRef(response: Response): string | undefined {
   const name = digText(response, "git_info", "ref");
   const fetched = digList(response, "git_info", "refspecs").map(
-    (spec) => /^\+?(refs\/merge-requests\/[^:]+)/.exec(String(spec))?.[1],
+    (spec) => MERGE_REQUEST_REFSPEC.exec(String(spec))?.[1],
   );
   const folder = { branch: "heads", tag: "tags" }[digText(response, "git_info", "ref_type") ?? ""];
   // A fork's branch can be called `main` too, so any sign of a merge request wins over the name.
-  if (name && /^refs\/(?!heads\/|tags\/)/.test(name)) return name;
+  if (name && OTHER_FULL_REF.test(name)) return name;
   return fetched.find(Boolean) ?? (name && folder && `refs/${folder}/${name}`);
 }
 
-export const mergeRequestOf = (job: Job): string | undefined =>
-  /^refs\/merge-requests\/(\d+)\//.exec(job.ref ?? "")?.[1];
+export const mergeRequestOf = (job: Job): string | undefined => MERGE_REQUEST_REF.exec(job.ref ?? "")?.[1];
 
 const NO_COUNTERPART = "GitLab gives a runner no such fact that a job's author cannot forge.";
 
@@ -66,7 +74,7 @@ export function jobOf(response: Response, gitlabUrl: string | undefined): Job {
     ref_protected: typeof isProtected === "boolean" ? String(isProtected) : undefined,
     job: digText(response, "job_info", "name"),
     actor_id: idOf(response, "user_id"),
-    origin: /^refs\/(?:heads|tags)\//.test(ref ?? "") ? "internal" : "unknown",
+    origin: BRANCH_OR_TAG.test(ref ?? "") ? "internal" : "unknown",
     sha: digText(response, "git_info", "sha"),
     run_id: idOf(response, "pipeline_id"),
     // No label starts a pipeline.

@@ -16,8 +16,14 @@ const GRACE = 10_000;
 /** How long a process that left its group may hold the output open. */
 const DRAIN = 2000;
 
-/** The stages that are the author's script. The runner's own stages get no secrets. */
+/** The stages that are the author's script, such as `step_script`. The runner's own stages get no secrets. */
 const isOwnStage = (stage: string): boolean => /^(?:build_script|after_script|step_.+)$/.test(stage);
+
+/** For `printf`: each byte but a letter in octal, so that `a'%` becomes `a\047\045`. */
+const octalEscaped = (bytes: Buffer): string =>
+  bytes
+    .toString("latin1")
+    .replace(/[^A-Za-z]/g, (char) => `\\${char.charCodeAt(0).toString(8).padStart(3, "0")}`);
 
 /** Secrets travel on standard input, and only through the shell's built-ins, so no command line shows them. */
 function preamble({ secrets }: Admission, folder: string): string {
@@ -25,9 +31,7 @@ function preamble({ secrets }: Admission, folder: string): string {
     const bytes = Buffer.from(value, "base64");
     if (!file) return `export ${name}='${bytes.toString().replaceAll("'", "'\\''")}'`;
     const path = shellQuote(`${folder}/${name}`);
-    const escaped = bytes
-      .toString("latin1")
-      .replace(/[^A-Za-z]/g, (char) => `\\${char.charCodeAt(0).toString(8).padStart(3, "0")}`);
+    const escaped = octalEscaped(bytes);
     return `(umask 077 && mkdir -p ${shellQuote(folder)} && printf '${escaped}' >${path}) || exit 1\nexport ${name}=${path}`;
   });
   return lines.map((line) => `${line}\n`).join("");

@@ -6,7 +6,10 @@ import type { Engine } from "./engine";
 // As GitLab's own executor does, wait up to 30 seconds for one of a service's ports, then warn and go on.
 
 export const SERVICE_WAIT = 30_000;
+/** `127.x.x.x` or `::1` as `/proc/net/tcp` and `tcp6` write them, in little-endian hex: `0100007F` is 127.0.0.1. */
 const LOOPBACK = /^(?:[0-9A-F]{6}7F|0{24}01000000)$/;
+/** A row whose state is `0A`, LISTEN. `0: 00000000:1538 00000000:0000 0A ...` is port 5432 on every address. */
+const LISTENING_SOCKET = /^ *\d+: (\w+):(\w{4}) \S+ 0A /gm;
 
 /** Read from the container's own view of the kernel, which also works where the host has no route to it. */
 function listeningPorts(pid: string): number[] {
@@ -18,7 +21,7 @@ function listeningPorts(pid: string): number[] {
     }
   };
   // A database often listens on its own loopback first, while it sets itself up.
-  const rows = [...`${table("tcp")}${table("tcp6")}`.matchAll(/^ *\d+: (\w+):(\w{4}) \S+ 0A /gm)];
+  const rows = [...`${table("tcp")}${table("tcp6")}`.matchAll(LISTENING_SOCKET)];
   return rows.flatMap(([, address = "", port = ""]) => (LOOPBACK.test(address) ? [] : parseInt(port, 16)));
 }
 

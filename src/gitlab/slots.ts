@@ -96,8 +96,8 @@ export function* abandonedSlots(settings: GitLabSettings): Generator<Slot> {
   for (const lock of namesIn(folder).map((name) => join(folder, name))) {
     if (!isLeft(slotIn(lock))) continue;
     const mark = `${lock}~clearing`;
-    if (Date.now() - (fs.statSync(mark, { throwIfNoEntry: false })?.mtimeMs ?? Infinity) > CLEARING_TIME)
-      fs.rmSync(mark, { force: true });
+    const markedAt = fs.statSync(mark, { throwIfNoEntry: false })?.mtimeMs ?? Infinity;
+    if (Date.now() - markedAt > CLEARING_TIME) fs.rmSync(mark, { force: true });
     if (!createOnce(mark, "")) continue;
     // Another job can have cleared it, and taken it, since it was read.
     const slot = slotIn(lock);

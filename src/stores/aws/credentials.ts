@@ -9,6 +9,9 @@ export interface Credentials {
   sessionToken: string;
 }
 
+/** Such as `eu-west-1`. It becomes part of a host's name, so `evil.example/` must not pass. */
+const REGION_NAME = /^[a-z\d-]+$/;
+
 /** `arn:aws:secretsmanager:REGION:ACCOUNT:secret:NAME` is only found in its own region. */
 const regionInArn = (secret = ""): string | undefined =>
   /^arn:[\w-]+:secretsmanager:([^:]+):/.exec(secret)?.[1];
@@ -25,7 +28,7 @@ export const homeRegion = (context: CloudContext, secret?: string): string =>
 
 function checkedRegion(given: string | undefined): string {
   const region = required(given, "aws.region", "AWS_REGION");
-  if (!/^[a-z\d-]+$/.test(region)) throw new Fault("policy", `${region} is not an AWS region`);
+  if (!REGION_NAME.test(region)) throw new Fault("policy", `${region} is not an AWS region`);
   return region;
 }
 
@@ -47,6 +50,8 @@ const element = (xml: string, name: string): string =>
   new RegExp(`<${name}>([^<]*)</${name}>`).exec(xml)?.[1]?.trim() ?? "";
 
 const TOKEN_RETRIES = 3;
+/** STS is busy, or could not reach the token's issuer. Either is worth another try. */
+const PASSING_ERROR = /^(?:Throttling|IDPCommunicationError)/;
 
 const FIXES: Record<string, string> = {
   AccessDenied:
@@ -83,7 +88,7 @@ export async function assumeRole(context: CloudContext, region: string): Promise
       const code = element(response.text, "Code");
       // STS also says this when it could not fetch the issuer's keys in time.
       if (code === "InvalidIdentityToken") return ++doubted <= TOKEN_RETRIES;
-      return passingStatus(response) || /^(?:Throttling|IDPCommunicationError)/.test(code);
+      return passingStatus(response) || PASSING_ERROR.test(code);
     },
   );
   const [accessKeyId, secretAccessKey, sessionToken] = ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(

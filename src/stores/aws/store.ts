@@ -13,11 +13,18 @@ import type { Editable, Revision } from "../editable";
 import { call, type CloudContext } from "../federation";
 import { assumeRole, endpointOf, homeRegion, regionOfSecret, type Credentials } from "./credentials";
 
+/** What can stand around an error's name: `com.amazonaws#` before it, or `:http://...` after it. */
+const AROUND_ERROR_NAME = /^.*#|:.*$/g;
+/** Such as `ThrottlingException` and `TooManyRequestsException`. */
+const THROTTLED = /Throttl|TooManyRequests/;
+/** A UUID or other hex, or an id that Terraform made, such as `terraform-20270104100000000000000001`. */
+const LIKELY_VERSION_ID = /^[0-9a-f-]+$|^terraform-/i;
+
 /** AWS names an error in a header or in the body, with or without a namespace. */
 function errorType({ status, headers, text }: Response): string {
   if (status === 200) return "";
   return (digText(parseJson(text), "__type") ?? String(headers["x-amzn-errortype"] ?? "")).replace(
-    /^.*#|:.*$/g,
+    AROUND_ERROR_NAME,
     "",
   );
 }
@@ -30,10 +37,10 @@ function selectorsOf(version: string | undefined): Fields[] {
   if (!version) return [{ VersionStage: "AWSCURRENT" }];
   const [id, stage] = [{ VersionId: version }, { VersionStage: version }];
   if (version.length < 32 || version.length > 64) return [stage];
-  return /^[0-9a-f-]+$|^terraform-/i.test(version) ? [id, stage] : [stage, id];
+  return LIKELY_VERSION_ID.test(version) ? [id, stage] : [stage, id];
 }
 
-/** Every writer that replaces one version derives the same id for the next. */
+/** Every writer that replaces one version derives the same id for the next: a hash, with the dashes of a UUID. */
 const idAfter = (version: string): string =>
   createHash("sha256")
     .update(`jobguard ${version}`)
@@ -166,7 +173,7 @@ export class AwsStore implements Store, Editable {
     return call(
       this.context,
       signed,
-      (response) => passingStatus(response) || /Throttl|TooManyRequests/.test(errorType(response)),
+      (response) => passingStatus(response) || THROTTLED.test(errorType(response)),
     );
   }
 

@@ -1,6 +1,7 @@
 import { stringify } from "lossless-json";
 import { Fault } from "../../base/fault";
 import { dig, digList, digText, isFields, parseJson, type Fields } from "../../base/json";
+import type { Response } from "../../net/messages";
 import { quoteServer } from "../../net/quote";
 import { passingStatus } from "../../net/retry";
 import type { Place } from "../../secrets/reference";
@@ -15,6 +16,17 @@ const REPLACES = "jobguard-replaces";
 /** Versions are dated to the second. After this long, no later write can tie with an earlier one. */
 const SETTLING = 2000;
 const RECENT = 60_000;
+/** Both go into a URL's path as they are, so `db-password` passes and `../keys` does not. A version can be empty. */
+const SECRET_NAME = /^[A-Za-z\d-]{1,127}$/;
+const SECRET_VERSION = /^[A-Za-z\d]*$/;
+/** Key Vault's inner codes, such as `SecretDisabled` and `ObjectIsDeletedButRecoverable`. */
+const DISABLED_OR_DELETED = /SecretDisabled|Deleted/;
+
+/** A timeout (408) or a conflict (409) is worth another try, unless the conflict is with a deleted secret. */
+const isPassing = (response: Response): boolean =>
+  passingStatus(response) ||
+  response.status === 408 ||
+  (response.status === 409 && !/Deleted/.test(response.text));
 
 const versionOf = (item: unknown): string => digText(item, "id")?.split("/").at(-1) ?? "";
 const createdAt = (item: unknown): number => Number(dig(item, "attributes", "created"));
@@ -101,7 +113,7 @@ export class AzureStore implements Store, Editable {
   }
 
   private urlOf(name: string, version?: string): URL {
-    if (!/^[A-Za-z\d-]{1,127}$/.test(name) || !/^[A-Za-z\d]*$/.test(version ?? "")) {
+    if (!SECRET_NAME.test(name) || !SECRET_VERSION.test(version ?? "")) {
       throw new Fault(
         "secret",
         `${name} is not a Key Vault secret's name and version: only letters, digits and - are allowed`,
@@ -117,10 +129,7 @@ export class AzureStore implements Store, Editable {
     const { status, text } = await call(
       this.context,
       () => ({ url, method: fields ? "PUT" : "GET", headers, body: fields && JSON.stringify(fields) }),
-      (response) =>
-        passingStatus(response) ||
-        response.status === 408 ||
-        (response.status === 409 && !/Deleted/.test(response.text)),
+      isPassing,
     );
     const body = parseJson(text);
     if (status === 200 && isFields(body)) return body;
@@ -130,7 +139,7 @@ export class AzureStore implements Store, Editable {
     ];
     if (code === "SecretNotFound")
       throw new Fault("secret-missing", `${name}, or that version of it, does not exist in Key Vault`);
-    if (/SecretDisabled|Deleted/.test(inner))
+    if (DISABLED_OR_DELETED.test(inner))
       throw new Fault("secret-deleted", `${name} is disabled or deleted in Key Vault`);
     const verb = fields ? "write" : "read";
     const said = quoteServer(`${code} ${inner} ${fields ? "" : (digText(body, "error", "message") ?? "")}`, [

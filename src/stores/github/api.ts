@@ -8,6 +8,8 @@ import { retry } from "../../net/retry";
 import type { Settings } from "../../policy/policy";
 
 const ATTEMPT_WAIT = 5000;
+/** In milliseconds. A `Date` ends soon after this, and `toISOString` throws beyond its end. */
+const LATEST_DATE = 8e15;
 
 export interface Answer {
   status: number;
@@ -72,7 +74,7 @@ export class GitHubApi {
     if (isLimited) {
       const reset = Number(headers["x-ratelimit-reset"]) * 1000;
       const until =
-        headers["x-ratelimit-remaining"] === "0" && reset < 8e15
+        headers["x-ratelimit-remaining"] === "0" && reset < LATEST_DATE
           ? ` until ${new Date(reset).toISOString()}`
           : "";
       throw new Fault("store", `the GitHub App is past its rate limit${until}`);

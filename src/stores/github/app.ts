@@ -20,6 +20,9 @@ const LEVELS = ["read", "write", "admin"];
 const show = (permissions: [string, unknown][]): string =>
   permissions.map((pair) => pair.join(": ")).join(", ");
 
+/** GitHub names the claim whose time it doubts, as in "'Expiration time' claim ('exp') is too far in the future". */
+const BLAMES_CLOCK = /'(?:iat|exp)'/;
+
 /** A GitHub App. It keeps every token that it made, so that none is forgotten when a job is refused. */
 export class GitHubApp {
   readonly issued: string[] = [];
@@ -128,7 +131,7 @@ export class GitHubApp {
       );
     };
     let answer = await attempt();
-    if (answer.status === 401 && /'(?:iat|exp)'/.test(answer.reason) && answer.date) {
+    if (answer.status === 401 && BLAMES_CLOCK.test(answer.reason) && answer.date) {
       this.skew = answer.date - Date.now();
       answer = await attempt();
     }

@@ -7,6 +7,7 @@ export type Addresses = [string, ...string[]];
 
 const UNIX = "unix://";
 const isSocket = (address: string): boolean => address.startsWith(`${UNIX}/`);
+const isHttpUrl = (address: string): boolean => /^https?:\/\//i.test(address) && URL.canParse(address);
 const trimmed = (address: string): string => address.replace(/\/+$/, "");
 
 /** As OpenBao's own client reads them: `BAO_X` wins over `VAULT_X`, even when it is empty. */
@@ -20,7 +21,7 @@ export function vaultAddresses({ vault }: Settings, env: Env): Addresses {
   const [first, ...rest] = (vault?.address ?? (fromEnv ? [fromEnv] : [])).map(trimmed);
   if (!first)
     throw new Fault("policy", "Vault has no address", "Set vault.address in the policy, or VAULT_ADDR.");
-  if (!isSocket(first) && (!/^https?:\/\//i.test(first) || !URL.canParse(first)))
+  if (!isSocket(first) && !isHttpUrl(first))
     throw new Fault("policy", "VAULT_ADDR is not an https:// or unix:/// URL");
   return [first, ...rest];
 }

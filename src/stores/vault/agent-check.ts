@@ -9,6 +9,7 @@ type Outgoing = Omit<Request, "url">;
 type Ask = (path: string, request: Outgoing) => Promise<Response>;
 
 const TOKEN = "X-Vault-Token";
+/** Such as `/v1/auth/jobguard-build/login`. */
 const isLogin = (path: string): boolean => /^\/v1\/auth\/.+\/login$/.test(path);
 
 /** Anyone may ask for the mounts. Vault lists those that the token can use, so none if there is no token. */

@@ -42,12 +42,15 @@ export function expectOk(answer: Answer, doing: string, code: FaultCode = "store
   throw new Fault(code, `cannot ${doing}: ${answer.reason}`, hint);
 }
 
+/** What Vault puts before a list of errors, as in `1 error occurred: * permission denied`. */
+const ERROR_COUNT = /\d+ errors? occurred:\s*\*/g;
+
 function reasonOf(status: number, body: unknown, confidential: (string | undefined)[]): string {
   if (!isFields(body)) return `the server answered ${status} with something other than Vault's JSON`;
   const said = [...digList(body, "errors"), ...digList(body, "warnings")].filter(
     (each) => typeof each === "string",
   );
-  const text = quoteServer(said.join("; ").replace(/\d+ errors? occurred:\s*\*/g, ""), confidential);
+  const text = quoteServer(said.join("; ").replace(ERROR_COUNT, ""), confidential);
   return `Vault answered ${status}${text && `: ${text}`}`;
 }
 

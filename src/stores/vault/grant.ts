@@ -60,8 +60,13 @@ export function factsInPaths(settings: Settings, rule: Rule): string[] {
   return [...new Set(facts)].filter((fact) => fact !== "pool").sort();
 }
 
+/** Splits `refs/heads/fix/login` into `heads` and `fix/login`. */
+const REF_KIND_AND_NAME = /^refs\/([^/]+)\/(.*)$/s;
+/** In a policy's path, `fix/login` would be two segments, and `+` or `*` a wildcard. Such a value is not sent. */
+const SLASH_OR_WILDCARD = /[/+*]/;
+
 function segmentsOf(job: Job, fact: string, depth: number): (string | null | undefined)[] {
-  if (fact === "ref") return /^refs\/([^/]+)\/(.*)$/s.exec(job.ref ?? "")?.slice(1) ?? [];
+  if (fact === "ref") return REF_KIND_AND_NAME.exec(job.ref ?? "")?.slice(1) ?? [];
   if (!["repository", "repository_owner", "repository_name"].includes(fact)) return [job[fact as FactName]];
   const { owner = "", name } = splitRepository(job);
   const groups = owner.split("/");
@@ -78,7 +83,7 @@ function templatedClaims(settings: Settings, rule: Rule, job: Job): Claims {
       return segmentClaims(fact, depth).map((claim, index) => [claim, values[index] ?? ""] as const);
     }),
   );
-  return Object.fromEntries(pairs.filter(([, value]) => value && !/[/+*]/.test(value)));
+  return Object.fromEntries(pairs.filter(([, value]) => value && !SLASH_OR_WILDCARD.test(value)));
 }
 
 /** `claims` are those of any login. They stay, for Vault's audit log. */
@@ -94,12 +99,17 @@ export function grantClaims(settings: Settings, rule: Rule, job: Job, claims: Cl
   };
 }
 
+/** Vault's words for a role that is not there, and for one whose bound claims the login does not meet. */
+const ROLE_MISSING_OR_UNMET = /could not be found|validating claims/;
+/** Vault blames a part of the repository's name, as in `claim "repository_owner" does not match`. */
+const BLAMES_REPOSITORY = /claim "(?:repository_(?:owner|name)|group_\d|project_\d)"/;
+
 /** The fault as the job's author should read it, if it is what a missing or outdated grant looks like. */
 export function asMissingGrant(fault: Fault, rule: Rule, job: Job): Fault {
-  const isOutdated = fault.code === "login" && /could not be found|validating claims/.test(fault.message);
+  const isOutdated = fault.code === "login" && ROLE_MISSING_OR_UNMET.test(fault.message);
   const isForbidden = fault.code === "secret-forbidden" && fault.message.includes("Vault forbids");
   if (!isOutdated && !isForbidden) return fault;
-  const spelling = /claim "(?:repository_(?:owner|name)|group_\d|project_\d)"/.test(fault.message)
+  const spelling = BLAMES_REPOSITORY.test(fault.message)
     ? ` If that does not help, spell the repository in the rule as the platform does: ${job.repository}.`
     : "";
   return new Fault(

@@ -48,6 +48,7 @@ export function audiencesOf(settings: Settings, env: Env): [string, string?] {
   return own === first ? [own] : [own, first];
 }
 
+/** Vault's words for a failed login, and what mends it. The first row that matches is taken. */
 const FIXES: [RegExp, string][] = [
   [/no known key/, "Vault does not have this runner's public key. Add it with `jobguard vault setup`."],
   [

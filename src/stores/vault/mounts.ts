@@ -17,6 +17,7 @@ export function apiPath(mount: Mount, path: string, kind: "data" | "metadata" = 
 
 /** From Vault's description of a mount. */
 export function mountFrom(path: string, about: unknown): Mount {
+  // `generic` is the KV engine's older name.
   const isKv = /^(?:kv|generic)$/.test(digText(about, "type") ?? "");
   return { path, kv: isKv ? (digText(about, "options", "version") === "2" ? "2" : "1") : undefined };
 }

@@ -15,10 +15,13 @@ export interface Lease {
 
 export const kvMountOf = (settings: VaultSettings | undefined): string => settings?.mount ?? "secret";
 
+/** `secret/data/app`, which is the API's path for `secret/app`. */
+const HAS_DATA_SEGMENT = /^[^/]+\/data\//;
+
 function unreadable(answer: Answer, path: string): Fault {
   const hints = [
     /[A-Z]/.test(path) && "The path has capitals, and Vault's paths are case-sensitive.",
-    /^[^/]+\/data\//.test(path) && "Write the path as for `vault kv get`, without data/.",
+    HAS_DATA_SEGMENT.test(path) && "Write the path as for `vault kv get`, without data/.",
   ];
   const fault = (code: Fault["code"], message: string, hint?: string): Fault =>
     new Fault(code, message, [hint, ...hints].filter(Boolean).join(" ") || undefined);
