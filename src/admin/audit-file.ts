@@ -11,6 +11,8 @@ import { auditFileFor } from "./starter";
 
 const LOGROTATE = "/etc/logrotate.d";
 const HEADER = "# Written by `jobguard install`.";
+/** In logrotate's file these would end the quoted path or make it a pattern, as in `/var/log/*.jsonl`. */
+const LOGROTATE_SYNTAX = /["\\*?[\p{Cc}]/u;
 
 /** The log's path on the future system. A policy that cannot be read is for `check` to report. */
 function logOf(root: string | undefined, policy: string): string | undefined {
@@ -76,7 +78,7 @@ export function auditChanges(
   if (
     !rotates ||
     process.platform !== "linux" ||
-    /["\\*?[\p{Cc}]/u.test(named) ||
+    LOGROTATE_SYNTAX.test(named) ||
     (!root && openToOthers(dirname(log)))
   )
     return changes;

@@ -23,6 +23,9 @@ export function optionalSettings(env: Env, given?: string): Settings {
     : new PolicyFile(path).validate();
 }
 
+const isMissingOrDeleted = ({ code }: Fault): boolean =>
+  code === "secret-missing" || code === "secret-deleted";
+
 /** The policy with all it includes. A document in Vault comes from a stand-in, else from Vault if `env` is given. */
 export async function loadPolicy(
   path: string,
@@ -40,8 +43,7 @@ export async function loadPolicy(
       fill(place, { origin }, policy.pool),
       "policy",
     ).catch((error: unknown) => {
-      if (error instanceof Fault && /^secret-(?:missing|deleted)$/.test(error.code) && ifMissing !== "fail")
-        return error;
+      if (error instanceof Fault && isMissingOrDeleted(error) && ifMissing !== "fail") return error;
       throw error;
     });
   await file.include(policy, async (place) => {

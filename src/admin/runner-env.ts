@@ -2,7 +2,17 @@ import { EOL } from "node:os";
 import { Fault } from "../base/fault";
 import { encodingOf } from "../base/text";
 
+/** `NAME=value`, and looser forms such as `export NAME = value`. Captures the `export`, the name and the value. */
 const ASSIGNMENT = /^[ \t]*(export[ \t]+)?(\w+)[ \t]*=(.*)$/s;
+/** That of UTF-16, or the three bytes of UTF-8's when they are read as Latin-1. */
+const BYTE_ORDER_MARK = /^(?:\ufeff|\xef\xbb\xbf)/;
+/** A line with its line end, or a last line that has none. */
+const LINE = /[^\r\n]*(?:\r\n|\n|\r)|[^\r\n]+/g;
+const NO_LINE_END = /[^\r\n]$/;
+/** `"value"` or `'value'`. */
+const QUOTED = /^(["'])(.*)\1$/;
+/** A quote or a space after an `=`, as in `A="b"` and `A= b`, or a space at the line's end. */
+const QUOTED_OR_PADDED = /=["'\s]|[ \t]$/;
 
 /** A runner's `.env`, or `/etc/environment`. Every line that is not set or removed keeps its bytes. */
 export class RunnerEnv {
@@ -21,9 +31,9 @@ export class RunnerEnv {
       this.encoding === "utf-8"
         ? bytes.toString("latin1")
         : this.ordered(Buffer.from(bytes)).toString("utf16le");
-    this.mark = /^(?:\ufeff|\xef\xbb\xbf)/.exec(text)?.[0] ?? "";
+    this.mark = BYTE_ORDER_MARK.exec(text)?.[0] ?? "";
     this.eol = /\r\n|\n|\r/.exec(text)?.[0] ?? EOL;
-    this.lines = text.slice(this.mark.length).match(/[^\r\n]*(?:\r\n|\n|\r)|[^\r\n]+/g) ?? [];
+    this.lines = text.slice(this.mark.length).match(LINE) ?? [];
   }
 
   names(): string[] {
@@ -34,7 +44,7 @@ export class RunnerEnv {
   get(name: string): string | undefined {
     const value = ASSIGNMENT.exec(this.lines[this.indexOf(name)] ?? "")?.[3]
       ?.trim()
-      .replace(/^(["'])(.*)\1$/, "$2");
+      .replace(QUOTED, "$2");
     return (
       (value && this.encoding === "utf-8" ? Buffer.from(value, "latin1").toString() : value) || undefined
     );
@@ -45,7 +55,7 @@ export class RunnerEnv {
     const line = this.lines[this.indexOf(name)]?.replace(/[\r\n]+$/, "") ?? "";
     return (
       line.startsWith(`${name}=`) &&
-      !/=["'\s]|[ \t]$/.test(line) &&
+      !QUOTED_OR_PADDED.test(line) &&
       (this.encoding === "utf-8" || this.mark !== "")
     );
   }
@@ -60,7 +70,7 @@ export class RunnerEnv {
       .map((each, index) => (index === at ? line : ASSIGNMENT.exec(each)?.[2] === name ? "" : each))
       .filter(Boolean);
     if (at >= 0 || !line) return;
-    if (/[^\r\n]$/.test(this.lines.at(-1) ?? "")) this.lines.push(this.lines.pop() + this.eol);
+    if (NO_LINE_END.test(this.lines.at(-1) ?? "")) this.lines.push(this.lines.pop() + this.eol);
     this.lines.push(line);
   }
 

@@ -15,8 +15,13 @@ const NOT_RECORDED = {
   unknown: "that job's steps were not recorded. They are in audit mode, and under a rule with a check",
 };
 
+/** Only a Worker's log has the entry `[... INFO Worker] Job message:`. */
+const WORKER_LOG_ENTRY = / Worker\] Job message:/;
+/** A hash as a job's log shows it, ready for a policy's list: `- sha256:v1:` and 64 hex digits. */
+const PRINTED_HASH = /- (sha256:v1:[0-9a-f]{64})/g;
+
 function fromText(text: string, line: string | undefined): Plan["script"] {
-  if (/ Worker\] Job message:/.test(text)) {
+  if (WORKER_LOG_ENTRY.test(text)) {
     const message = parseMessage(text);
     return "unknown" in message ? message : planOf(message).script;
   }
@@ -25,7 +30,7 @@ function fromText(text: string, line: string | undefined): Plan["script"] {
   if (isFields(json) && json.job_info) return gitlabPlanOf(json).script;
   if (dig(json, "verdict"))
     return (dig(json, "plan", "script") as Plan["script"] | undefined) ?? NOT_RECORDED;
-  const printed = [...text.matchAll(/- (sha256:v1:[0-9a-f]{64})/g)].at(-1)?.[1];
+  const printed = [...text.matchAll(PRINTED_HASH)].at(-1)?.[1];
   if (printed) return printed;
   throw new Fault("usage", "this is no audit log, Worker log, GitLab job file, or job log with a hash in it");
 }

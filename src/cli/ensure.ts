@@ -16,6 +16,8 @@ import { POLICY_FLAG, type Register } from "./context";
 import { openTarget, targetFlags, type Target } from "./step-io";
 
 const STORE_WAIT = 60_000;
+/** Splits `aws:db#password` into `aws` and `db#password`. The store can be left out. */
+const STORE_AND_PLACE = /^(?:(vault|aws|azure):)?(.*)$/s;
 
 interface Options extends Target {
   lifetime: string;
@@ -44,7 +46,7 @@ export const ensure: Register = (program, { env }) => {
     .option("--renew-before <duration>", "replace it this long before it expires", "0s")
     .option(...POLICY_FLAG)
     .action(async (ref: string, command: string[], options: Options) => {
-      const [, store = "vault", place = ""] = /^(?:(vault|aws|azure):)?(.*)$/s.exec(ref) ?? [];
+      const [, store = "vault", place = ""] = STORE_AND_PLACE.exec(ref) ?? [];
       const { path, key } = splitKey(place);
       const mistake = pathMistake(store as SecretStore, path);
       if (mistake || !path) throw new Fault("usage", mistake ?? "the reference has no path");

@@ -20,6 +20,9 @@ export interface Target {
   output?: string;
 }
 
+/** `db-password` or `_token`, but not `1st` or `a=b`. */
+const OUTPUT_NAME = /^[A-Za-z_][\w-]*$/;
+
 export function sourceFlags(command: Command): Command {
   return command
     .addOption(new Option("--file <path>", "read this file, and not standard input").conflicts("fromEnv"))
@@ -81,7 +84,7 @@ export function openTarget(
         ? "is not a variable's name"
         : nameMistake(variable);
   if (mistake) throw new Fault("usage", `${variable} ${mistake}`);
-  if (output !== undefined && !/^[A-Za-z_][\w-]*$/.test(output))
+  if (output !== undefined && !OUTPUT_NAME.test(output))
     throw new Fault("usage", `${output} is not an output's name`);
   const files = Object.entries({ GITHUB_ENV: variable, GITHUB_OUTPUT: output }).flatMap(([file, name]) =>
     name ? [[new CommandFile(env, file), name] as const] : [],

@@ -7,32 +7,43 @@ const [RED, GREEN, YELLOW, BOLD, DIM] = [31, 32, 33, 1, 2];
 
 /** The words that get a colour, by where they stand in a line. */
 const COLOURS: [RegExp, number][] = [
+  // `FAIL`, `jobguard:`, the `error:` of `policy.yaml:3: error:`, and the verdict, as in `Verdict: deny`.
   [/^FAIL\b|^jobguard:|(?<=^\S+: )error:|(?<=^Verdict: |^[\d-]+ [\d:]+ {2}|^\w+ -> )deny\b/, RED],
+  // `warn`, `warning:`, `would`, the `ran` after a log line's time, and the end of `allow -> approve`.
   [
     /^warn(?:ing:)?|(?<=^\S+: )warning:|^would\b|(?<=^[\d-]+ [\d:]+ {2})ran\b|(?<=^\w+ -> )(?:approve|unknown)\b/,
     YELLOW,
   ],
+  // `ok`, `done:`, and the verdict `allow`.
   [/^ok\b|^done:|(?<=^Verdict: |^[\d-]+ [\d:]+ {2}|^\w+ -> )allow\b/, GREEN],
+  // The label `decides`, and a heading such as `Rules:`.
   [/(?<=^ {2})decides\b|^[A-Z][^:]*:$/, BOLD],
   [/(?<=^ {2})no match\b/, DIM],
 ];
 
+/** What starts a line of `doctor`, such as `warn jobs    `, or an indented label, such as `  closest  `. */
+const LABEL = /^(?:FAIL|warn|ok {2}) .{7} |^ {2}(?:no match|[a-z ]{8}) (?=\S)/;
+/** A table's row, up to the last gap of two spaces in its first 40 characters. */
+const LEADING_COLUMNS = /^.{0,38} {2}(?=\S)/;
+
 /** Where a line's last column starts: after a label such as `  closest  `, or after the columns of a table. */
 function hangingIndent(line: string): number {
-  const label = /^(?:FAIL|warn|ok {2}) .{7} |^ {2}(?:no match|[a-z ]{8}) (?=\S)/.exec(line)?.[0];
-  const columns = /^.{0,38} {2}(?=\S)/.exec(line)?.[0];
+  const label = LABEL.exec(line)?.[0];
+  const columns = LEADING_COLUMNS.exec(line)?.[0];
   return Math.max(label?.length ?? 0, label ? 0 : (columns?.length ?? 0));
 }
 
-/** A fix can be pasted into a shell, and must stay so when it is wrapped. */
+/** A fix such as `  fix  chmod 600 key` can be pasted into a shell, and must stay so when it is wrapped. */
 const FIX = /^( +fix +)([a-z#].*)$/;
+/** A word of a command. A quoted one, such as `'my file'`, is not broken at its spaces. */
+const SHELL_WORD = /(?:'[^']*'|"[^"]*"|\S)+/g;
 
 export function wrap(line: string, width: number): string[] {
   if (line.length <= width) return [line];
   const [, label, fix = ""] = FIX.exec(line) ?? [];
   const isCommand = label !== undefined && !fix.startsWith("#");
   const indent = label?.length ?? hangingIndent(line);
-  const words = line.slice(indent).match(isCommand ? /(?:'[^']*'|"[^"]*"|\S)+/g : /\S+/g) ?? [];
+  const words = line.slice(indent).match(isCommand ? SHELL_WORD : /\S+/g) ?? [];
   const [start, end] = [" ".repeat(indent) + (label && !isCommand ? "# " : ""), isCommand ? " \\" : ""];
   const lines = [line.slice(0, indent) + (words.shift() ?? "")];
   for (const word of words) {

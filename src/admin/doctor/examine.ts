@@ -31,6 +31,13 @@ export interface DoctorOptions extends Omit<Host, "prefix"> {
   repository: string;
 }
 
+/** The variables of this shell that count as the runner's too. */
+const INHERITED = ["PATH", "JOBGUARD_POLICY"];
+/** While an image is built, a token in the environment may end up in it. */
+const INHERITED_BY_IMAGE = [...INHERITED, "VAULT_TOKEN", "BAO_TOKEN"];
+/** Finds `gitlab:` or `"gitlab":` at the start of a line, even in a policy that does not parse. */
+const GITLAB_SECTION = /^["\s]*gitlab"?:/m;
+
 function patientOf(options: DoctorOptions, env: Env): Patient {
   // With no flag, the variables are this process's own, as in a container, or else the system's.
   const host = {
@@ -50,9 +57,7 @@ function patientOf(options: DoctorOptions, env: Env): Patient {
   const lines = new RunnerEnv(readIfThere(path));
   // What this shell knows of Vault, the runner does not.
   const inherited = Object.entries(env).filter(([name]) =>
-    (options.image ? /^(?:PATH|JOBGUARD_POLICY|(?:VAULT|BAO)_TOKEN)$/ : /^(?:PATH|JOBGUARD_POLICY)$/).test(
-      name,
-    ),
+    (options.image ? INHERITED_BY_IMAGE : INHERITED).includes(name),
   );
   const own = lines.names().map((name) => [name, lines.get(name)] as const);
   return {
@@ -103,7 +108,7 @@ export async function examineHost(options: DoctorOptions, env: Env): Promise<Fin
   const path = under(options.root, policyPath(patient.env, options.policy));
   const { policy, findings } = await checkPolicy(path, options.root);
   // With mistakes in a GitLab host's policy, the checks for GitHub's runner would only mislead.
-  if (!policy && /^["\s]*gitlab"?:/m.test(readIfThere(path)?.toString() ?? "")) return findings;
+  if (!policy && GITLAB_SECTION.test(readIfThere(path)?.toString() ?? "")) return findings;
   const included = (policy?.include ?? []).flatMap((entry) =>
     typeof entry === "string" ? resolve(dirname(path), entry) : [],
   );

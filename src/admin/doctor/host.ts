@@ -54,6 +54,9 @@ export function openUp(user: User, path: string, patient: Patient, command: stri
   return closed.length > 0 ? `${command} && chmod a+x ${closed.join(" ")}` : command;
 }
 
+/** A folder of the runner's `externals`: `node20` or `node24`, but not `node16` or `node20_alpine`. */
+const isRecentNode = (name: string): boolean => Number(/^node(\d+)$/.exec(name)?.[1]) >= 20;
+
 export function checkHooks(patient: Patient): Finding[] {
   const { env, file, root } = patient;
   const findings = EVENTS.flatMap((event): Finding[] => {
@@ -79,9 +82,7 @@ export function checkHooks(patient: Patient): Finding[] {
     ];
   });
   const externals = file?.isDotEnv ? join(dirname(file.path), "externals") : "";
-  const bundled = existsSync(externals)
-    ? readdirSync(externals).filter((name) => Number(/^node(\d+)$/.exec(name)?.[1]) >= 20)
-    : [];
+  const bundled = existsSync(externals) ? readdirSync(externals).filter(isRecentNode) : [];
   const folders = [
     ...bundled.map((name) => join(externals, name, "bin")),
     ...(env.PATH ?? "").split(delimiter),

@@ -9,9 +9,21 @@ import { RunnerEnv } from "../runner-env";
 import type { Finding } from "./finding";
 import type { Patient } from "./host";
 
+/** Goes by the name's end: `VAULT_TOKEN` holds a secret, and `AZURE_FEDERATED_TOKEN_FILE` only a path. */
 const SECRET_VARIABLE =
   /(?:TOKEN|SECRET_ID|PASSPHRASE|PASSWORD|SECRET_ACCESS_KEY|CLIENT_SECRET|KEY_BYTES|RUN_KEY)$/;
-const SECRET_TEXT = /PRIVATE KEY-----|\bhv[sb]\.[\w-]{20}|\b[sb]\.[A-Za-z\d]{24}/;
+const SECRET_TEXTS = [
+  // A private key in PEM.
+  /PRIVATE KEY-----/,
+  // Vault's service or batch token: `hvs.` or `hvb.`, and at least 20 characters.
+  /\bhv[sb]\.[\w-]{20}/,
+  // The same of OpenBao or an older Vault: `s.` or `b.`, and at least 24.
+  /\b[sb]\.[A-Za-z\d]{24}/,
+];
+/** Such as `Authorization` and `X-Api-Key`. */
+const SECRET_HEADER = /auth|token|secret|key/i;
+
+const holdsSecret = (text: string): boolean => SECRET_TEXTS.some((pattern) => pattern.test(text));
 
 function secretFiles({ root, file, env }: Patient, settings: Settings): string[] {
   const { folder } = settings;
@@ -34,8 +46,7 @@ function secretFiles({ root, file, env }: Patient, settings: Settings): string[]
     .map((name) => join(folder, name))
     .filter(
       (path) =>
-        statSync(path).size < LIMITS.settingBytes.max &&
-        SECRET_TEXT.test(decodeText(readFileSync(path)) ?? ""),
+        statSync(path).size < LIMITS.settingBytes.max && holdsSecret(decodeText(readFileSync(path)) ?? ""),
     );
   return [...new Set([...named, ...tokens, ...registration, ...nearby])].filter((path) => existsSync(path));
 }
@@ -61,7 +72,7 @@ export function checkImage(patient: Patient, settings: Settings): Finding[] {
     [slack, teams, discord, token].some((value) => typeof value === "string"),
   );
   const inHeaders = Object.entries({ ...settings.vault?.headers, ...settings.audit?.headers }).some(
-    ([name, value]) => /auth|token|secret|key/i.test(name) && typeof value === "string",
+    ([name, value]) => SECRET_HEADER.test(name) && typeof value === "string",
   );
   const baked = [
     ...secretFiles(patient, settings),

@@ -12,9 +12,12 @@ export interface Filters {
   secret?: string;
 }
 
+/** `2027-01-04`, with or without a time. `Date.parse` alone would also take `7` for a date. */
+const STARTS_WITH_DATE = /^\d{4}-\d\d-\d\d/;
+
 function startOf(since: string, now: number): string {
   const age = parseDuration(since);
-  const time = age === undefined ? (/^\d{4}-\d\d-\d\d/.test(since) ? Date.parse(since) : NaN) : now - age;
+  const time = age === undefined ? (STARTS_WITH_DATE.test(since) ? Date.parse(since) : NaN) : now - age;
   if (Number.isNaN(new Date(time).getTime()))
     throw new Fault("usage", "--since must be an age such as 7d, or a date such as 2027-01-04");
   return new Date(time).toISOString();

@@ -4,6 +4,9 @@ import type { AuditLine } from "../../report/audit-reader";
 /** Memory must not grow with the log, so each table keeps this many kinds. The rest are counted together. */
 const MOST_KINDS = 5000;
 const OTHERS = "(others)";
+const MOST_STEPS = 20;
+/** In a refusal's detail: the label `closest`, and the job's own values, as in ` (it is refs/heads/dev)`. */
+const LABEL_AND_OWN_VALUES = /^closest|\s\(it is [^)]*\)/g;
 
 /** How often each combination of a few texts was seen. */
 export class Tally {
@@ -67,9 +70,8 @@ export class Summary {
     this.hours.add(time.slice(0, 13), outcome);
     this.verdicts.add(column(entry.pool), column(mode), column(verdict), column(code));
     if (rule !== undefined) this.rules.add(String(rule).replaceAll("\0", " "), column(verdict));
-    // Without the job's own values, as in "(it is refs/heads/dev)", the jobs that one rule left out count together.
-    const closest =
-      code === "no-rule" ? String(details?.[0] ?? "").replace(/^closest|\s\(it is [^)]*\)/g, "") : "";
+    // Without the job's own values, the jobs that one rule left out count together.
+    const closest = code === "no-rule" ? String(details?.[0] ?? "").replace(LABEL_AND_OWN_VALUES, "") : "";
     if (verdict !== "allow")
       this.refusals.add(
         column(code),
@@ -99,7 +101,7 @@ export class Summary {
 
   /** Times from a second up are kept to three digits. */
   private addTime(step: string, ms: number): void {
-    if (!Number.isFinite(ms) || (this.times.size >= 20 && !this.times.has(step))) return;
+    if (!Number.isFinite(ms) || (this.times.size >= MOST_STEPS && !this.times.has(step))) return;
     const record = this.times.get(step) ?? { sum: 0, counts: new Map<number, number>() };
     const rounded = ms < 1000 ? Math.round(ms) : Number(ms.toPrecision(3));
     record.sum += ms;

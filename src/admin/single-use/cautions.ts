@@ -6,18 +6,25 @@ import { plainNeighbours, type Setup } from "./setup";
 export const UPDATE_ADVICE =
   "The runner no longer updates itself, and GitHub gives it no jobs 30 days after a release that it lacks. To update it, run `./svc.sh stop`, unpack the new release over its folder, and run `./svc.sh start`.";
 
+/** The folders of `/dev` that hold terminals, shared memory and message queues, and no hardware. */
+const NOT_HARDWARE = ["pts", "shm", "mqueue"];
+/** The bits of a mode that let others, or the group, read or write. */
+const [OTHERS_MAY_USE, GROUP_MAY_USE] = [0o006, 0o060];
+
 /** A device that is the old user's own, and not open to one of its groups. */
 function lostDevices({ uid, groups }: User): string[] {
   const folders = fs
     .readdirSync("/dev", { withFileTypes: true })
-    .filter((entry) => entry.isDirectory() && !/^(?:pts|shm|mqueue)$/.test(entry.name));
+    .filter((entry) => entry.isDirectory() && !NOT_HARDWARE.includes(entry.name));
   const paths = ["/dev", ...folders.map(({ name }) => join("/dev", name))].flatMap((folder) =>
     fs.readdirSync(folder).map((name) => join(folder, name)),
   );
   return paths.filter((path) => {
     const stat = fs.lstatSync(path, { throwIfNoEntry: false });
     const isOwn = uid !== 0 && stat?.uid === uid && (stat.isCharacterDevice() || stat.isBlockDevice());
-    return isOwn && !(stat.mode & 0o006) && !(stat.mode & 0o060 && groups.includes(stat.gid));
+    return (
+      isOwn && !(stat.mode & OTHERS_MAY_USE) && !(stat.mode & GROUP_MAY_USE && groups.includes(stat.gid))
+    );
   });
 }
 

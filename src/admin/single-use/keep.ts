@@ -22,6 +22,9 @@ const overlap = (one: string, other: string): boolean => isInside(one, other) ||
 /** The unit mounts its own folders at these places. */
 const PRIVATE = ["/tmp", "/var/tmp", "/dev", "/proc", "/sys", "/run", STATE];
 
+/** A folder under `_work`, such as `_work/_tool`. Not `_work/_temp` or one in it, where a job's secret files are. */
+const KEEPABLE_IN_RUNNER = /^_work\/(?!_temp(?:\/|$))/;
+
 /** What a kept folder is judged against. */
 export interface Surroundings {
   runnerDir: string;
@@ -36,7 +39,7 @@ function whyNotKept(folder: string, others: string[], around: Surroundings): str
   const { runnerDir, home, owners, guarded } = around;
   const held = [runnerDir, home, ...guarded].find((path) => isInside(folder, path));
   if (held) return `it holds ${held}`;
-  if (isInside(runnerDir, folder) && !/^_work\/(?!_temp(?:\/|$))/.test(relative(runnerDir, folder)))
+  if (isInside(runnerDir, folder) && !KEEPABLE_IN_RUNNER.test(relative(runnerDir, folder)))
     return "in the runner's folder, only a folder under _work can be kept, such as _work/_tool";
   const fresh = PRIVATE.find((path) => overlap(folder, path));
   if (fresh) return `each job has its own ${fresh}`;

@@ -8,6 +8,10 @@ import { expectRootsAlone, readTrusted } from "./trusted";
 
 /** The first version with PrivateIPC. An older one would ignore the settings that it does not know. */
 const OLDEST_SYSTEMD = 248;
+/** A line of a unit such as `User=runner`, but not a comment or `[Service]`. */
+const SETTING = /^[ \t]*(\w+)[ \t]*=(.*)$/gm;
+/** `actions.runner.acme.host.service`, but no path such as `../x.service`, and no flag such as `-x.service`. */
+const SERVICE_NAME = /^\w[\w:.@\\-]*\.service$/;
 
 /** Runs a system program by its full path, since the runner's PATH may have folders that are not root's. */
 export function system(name: string, words: string[], input?: string): string {
@@ -49,7 +53,7 @@ function settingsOf(unit: string): Map<string, string[]> {
     .filter((path) => path.endsWith(".conf") && path !== placesOf({ unit }).dropIn);
   const text = [join(UNITS, unit), ...dropIns].map((path) => readFileSync(path, "utf8")).join("\n");
   const settings = new Map<string, string[]>();
-  for (const [, name = "", value = ""] of text.matchAll(/^[ \t]*(\w+)[ \t]*=(.*)$/gm))
+  for (const [, name = "", value = ""] of text.matchAll(SETTING))
     settings.set(name, value.trim() ? [...(settings.get(name) ?? []), value.trim()] : []);
   return settings;
 }
@@ -63,7 +67,7 @@ export function serviceOf(runnerDir: string): Service {
       `${runnerDir} has no .service, so the runner is no service`,
       "Run `./svc.sh install USER` there first.",
     );
-  if (!/^\w[\w:.@\\-]*\.service$/.test(unit) || !existsSync(join(UNITS, unit)))
+  if (!SERVICE_NAME.test(unit) || !existsSync(join(UNITS, unit)))
     throw new Fault("usage", `${file} names no unit in ${UNITS}`);
   const settings = settingsOf(unit);
   const all = (name: string): string[] => settings.get(name) ?? [];

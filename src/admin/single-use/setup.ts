@@ -97,9 +97,11 @@ export function setupOf(runnerDir: string): Setup | undefined {
   return all.find(({ unit }) => existsSync(join(UNITS, unit))) ?? all[0];
 }
 
+/** How `svc.sh` names a runner's unit, as in `actions.runner.acme.host.service`. */
+const RUNNER_UNIT = /^actions\.runner\..*\.service$/;
+
 /** The services of the host's other runners that are not single-use. */
 export const plainNeighbours = (own: string): string[] =>
   unitFolder().filter(
-    (unit) =>
-      /^actions\.runner\..*\.service$/.test(unit) && unit !== own && !existsSync(placesOf({ unit }).setup),
+    (unit) => RUNNER_UNIT.test(unit) && unit !== own && !existsSync(placesOf({ unit }).setup),
   );

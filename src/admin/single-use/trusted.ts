@@ -7,6 +7,13 @@ import { enforce, LIMITS } from "../../base/limits";
 
 const MOST_LINKS = 40;
 const STICKY = 0o1000;
+const [GROUP_WRITES, OTHERS_WRITE] = [0o020, 0o002];
+
+/** Whether others, or a group that is not root's, may write. A sticky folder such as `/tmp` does not count. */
+function isShared(stat: fs.Stats): boolean {
+  const writers = stat.gid === 0 ? OTHERS_WRITE : GROUP_WRITES | OTHERS_WRITE;
+  return (stat.mode & writers) !== 0 && !(stat.isDirectory() && stat.mode & STICKY);
+}
 
 /** The path without its links. Root's own are followed, and any other may be a job's. */
 export function withoutLinks(path: string, followed = 0): string {
@@ -27,9 +34,7 @@ export function withoutLinks(path: string, followed = 0): string {
 export function openToOthers(path: string): string | undefined {
   for (let each = withoutLinks(path); each !== "/"; each = dirname(each)) {
     const stat = fs.statSync(each, { throwIfNoEntry: false });
-    const isShared =
-      stat && stat.mode & (stat.gid === 0 ? 0o002 : 0o022) && !(stat.isDirectory() && stat.mode & STICKY);
-    if (stat?.uid || isShared) return each;
+    if (stat && (stat.uid !== 0 || isShared(stat))) return each;
   }
   return undefined;
 }

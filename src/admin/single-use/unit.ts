@@ -15,8 +15,11 @@ const RESET = [
   "PAMName",
 ];
 
+/** systemd would read these as more than a path: `$HOME` is a variable, and a line break starts a new setting. */
+const UNIT_SYNTAX = /["'\\$\p{Cc}]/u;
+
 function quoted(path: string): string {
-  if (/["'\\$\p{Cc}]/u.test(path))
+  if (UNIT_SYNTAX.test(path))
     throw new Fault(
       "usage",
       `${path} has a quote, a backslash, a $ or a control character, and cannot stand in a unit`,

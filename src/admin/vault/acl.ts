@@ -8,7 +8,18 @@ import type { Browser } from "./browser";
 
 type PathRule = [pattern: string, capabilities: string[]];
 
+/** HCL's three kinds of comment. Strings are matched too, so that the `#` in `"a#b"` does not start one. */
 const STRING_OR_COMMENT = /"(?:[^"\\]|\\.)*"|#.*|\/\/.*|\/\*[^]*?\*\//g;
+/** `path "secret/*" {`, with or without an `=`. Captures the path with its quotes. */
+const PATH_BLOCK = /\bpath\s*("(?:[^"\\]|\\.)*")\s*=?\s*\{/;
+/** `capabilities = ["read", "list"]` */
+const CAPABILITIES = /\bcapabilities\s*=\s*\[([^\]]*)\]/;
+/** `policy = "write"` */
+const LEGACY_POLICY = /\bpolicy\s*=\s*"(\w+)"/;
+/** A `+` that is a whole segment, as in `secret/+/npm`, or a final `*`. The `+` of `secret/c++` is plain text. */
+const WILDCARD = /(?<=^|\/)\+(?=\/|$)|\*$/;
+/** Captures the KEY of `{{identity.entity.aliases.ACCESSOR.metadata.KEY}}`. */
+const METADATA_TEMPLATE = /\{\{\s*identity\.entity\.aliases\.[^.]+\.metadata\.([^}\s]+)\s*\}\}/g;
 /** What the older `policy = "write"` stands for. */
 const LEGACY: Record<string, string[]> = {
   deny: ["deny"],
@@ -33,11 +44,11 @@ export function parsePolicy(text: string): PathRule[] {
     ]);
   }
   const bare = text.replace(STRING_OR_COMMENT, (found) => (found.startsWith('"') ? found : ""));
-  const [, ...pieces] = bare.split(/\bpath\s*("(?:[^"\\]|\\.)*")\s*=?\s*\{/);
+  const [, ...pieces] = bare.split(PATH_BLOCK);
   return Array.from({ length: pieces.length / 2 }, (_, index) => {
     const body = pieces[2 * index + 1] ?? "";
-    const listed = /\bcapabilities\s*=\s*\[([^\]]*)\]/.exec(body)?.[1]?.match(/\w+/g) ?? [];
-    const legacy = LEGACY[/\bpolicy\s*=\s*"(\w+)"/.exec(body)?.[1] ?? ""] ?? [];
+    const listed = CAPABILITIES.exec(body)?.[1]?.match(/\w+/g) ?? [];
+    const legacy = LEGACY[LEGACY_POLICY.exec(body)?.[1] ?? ""] ?? [];
     return [String(parseJson(pieces[2 * index] ?? "")), [...listed, ...legacy]];
   });
 }
@@ -51,10 +62,13 @@ function covers(pattern: string, path: string): boolean {
   return new RegExp(`^${source}${pattern.endsWith("*") ? "" : "$"}`).test(path);
 }
 
-/** Of the patterns that match, Vault takes one: that whose first wildcard comes latest, and so on. */
+/**
+ * Of the patterns that match, Vault takes one. It prefers, in this order: a later first wildcard, no final `*`,
+ * fewer `+` segments, a longer pattern, and the one that sorts last.
+ */
 function byPriority(a: string, b: string): number {
   const rank = (pattern: string): number[] => [
-    /(?<=^|\/)\+(?=\/|$)|\*$/.exec(pattern)?.index ?? Number.MAX_SAFE_INTEGER,
+    WILDCARD.exec(pattern)?.index ?? Number.MAX_SAFE_INTEGER,
     pattern.endsWith("*") ? 0 : 1,
     -pattern.split("/").filter((segment) => segment === "+").length,
     pattern.length,
@@ -76,10 +90,7 @@ export function permits(rules: PathRule[], path: string, capability: string): bo
 /** A path with a template that has no value is dropped. */
 function render(rules: PathRule[], metadata: Claims): PathRule[] {
   return rules.flatMap(([pattern, rights]): PathRule[] => {
-    const path = pattern.replace(
-      /\{\{\s*identity\.entity\.aliases\.[^.]+\.metadata\.([^}\s]+)\s*\}\}/g,
-      (template, key: string) => metadata[key] ?? template,
-    );
+    const path = pattern.replace(METADATA_TEMPLATE, (template, key: string) => metadata[key] ?? template);
     return path.includes("{{") ? [] : [[path, rights]];
   });
 }

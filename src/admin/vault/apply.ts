@@ -35,17 +35,16 @@ export interface Difference {
   removed: string[];
 }
 
+const BEFORE_EACH_PATH = /^(?=path )/m;
+/** Without this, `{{identity.entity.aliases.ACCESSOR.metadata.ROLE--environment}}` reads `{{environment}}`. */
+const TEMPLATE_PREFIX = /identity\.entity\.aliases\.[^.]+\.metadata\.(?:[\w-]+--)?/g;
+
 /** An object as lines that can be compared: one for each path of a policy, and one for each value of a role. */
 function linesOf(key: string, value: unknown): string[] {
   if (key === "policy" && typeof value === "string")
     return value
-      .split(/^(?=path )/m)
-      .map((block) =>
-        block
-          .replace(/\s+/g, " ")
-          .replace(/identity\.entity\.aliases\.[^.]+\.metadata\.(?:[\w-]+--)?/g, "")
-          .trim(),
-      )
+      .split(BEFORE_EACH_PATH)
+      .map((block) => block.replace(/\s+/g, " ").replace(TEMPLATE_PREFIX, "").trim())
       .filter((line) => line.startsWith("path "));
   if (isFields(value))
     return Object.entries(value).flatMap(([name, item]) => linesOf(`${key}.${name}`, item));

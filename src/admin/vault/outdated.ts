@@ -6,11 +6,14 @@ import type { Browser } from "./browser";
 import { policyName } from "./objects";
 import { planSetup } from "./plan";
 
+/** A line of a difference that changes what a job can do: `path "secret/app" {...}` or `token_type = batch`. */
+const PATH_OR_TOKEN_TYPE = /^(?:path|token_type) /;
+
 /** With grants: rules, the roles that lack a path, a POST's field or the kind of token that set-up would now give them. */
 export async function outdatedRoles(policy: Policy, env: Env, browser: Browser): Promise<string[]> {
   const plan = await planSetup(policy, {}, env, browser);
   const lacking = (await differences(browser, plan))
-    .filter(({ added }) => added.some((line) => /^(?:path|token_type) /.test(line)))
+    .filter(({ added }) => added.some((line) => PATH_OR_TOKEN_TYPE.test(line)))
     .map(({ path }) => path);
   const { authMount, rules = [] } = plan;
   return [GUARD_ROLE, ...rules.map(({ role }) => role)].filter((role) =>

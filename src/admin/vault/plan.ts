@@ -38,6 +38,11 @@ export interface Planned extends Setup {
   isLive: boolean;
 }
 
+/** `secret` or `team/kv`, but not `/secret`, `../sys` or `kv*`. */
+const MOUNT_PATH = /^[\w-][\w./-]*$/;
+/** Captures the mount `secret` from a tier's line `path "secret/data/repos/{{...`. KV v1 has no `/data`. */
+const MOUNT_IN_TIER_POLICY = /^path "(.+?)(?:\/data)?\/repos\/\{\{/m;
+
 function authMountFor(policy: Policy, options: SetupOptions): { mount: string; oidc: boolean } {
   const method = methodOf(policy);
   if (method !== "runner-key" && method !== "oidc")
@@ -54,8 +59,7 @@ function authMountFor(policy: Policy, options: SetupOptions): { mount: string; o
 /** A later run, from another shell or without the first one's flags, must not take the pool's secrets away. */
 function kvMountFor(policy: Policy, options: SetupOptions, inUse: string | undefined): string {
   const flag = options.kvMount?.replace(/\/$/, "");
-  if (flag !== undefined && !/^[\w-][\w./-]*$/.test(flag))
-    throw new Fault("usage", `${flag} is not a mount's path`);
+  if (flag !== undefined && !MOUNT_PATH.test(flag)) throw new Fault("usage", `${flag} is not a mount's path`);
   if (policy.vault?.grants !== "rules") return flag ?? policy.vault?.mount ?? inUse ?? "secret";
   if (flag === undefined || flag === kvMountOf(policy.vault)) return kvMountOf(policy.vault);
   throw new Fault(
@@ -167,7 +171,7 @@ export async function planSetup(
   const { trust, notes } = planTrust(policy, options, oidc, mount, await earlier(`auth/${mount}/config`));
 
   const tierText = digText(await earlier(`sys/policies/acl/${policyName(mount, "build")}`), "policy");
-  const inUse = /^path "(.+?)(?:\/data)?\/repos\/\{\{/m.exec(tierText ?? "")?.[1];
+  const inUse = MOUNT_IN_TIER_POLICY.exec(tierText ?? "")?.[1];
   const kvMount = kvMountFor(policy, options, inUse);
   const [found, isNeeded] = [await browser.mountOf(`${kvMount}/x`), needsKvMount(policy, kvMount)];
   if (isNeeded) await checkKvMount(kvMount, found, roles.length > 0, browser);

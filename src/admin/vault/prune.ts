@@ -17,9 +17,11 @@ export interface Leftovers {
   entities: string[];
 }
 
+/** `runs/REPOSITORY_ID/RUN_ID/key` */
 const RUN_KEY = /^runs\/\d+\/\d+\/key$/;
+/** Captures the code that ends an approval's path, with or without `end-`: its expiry, a dash and 20 hex digits. */
 const APPROVAL_CODE = /\/(?:end-)?(\d+-[0-9a-f]{20})$/;
-/** The name that Vault gives an entity which a login made. */
+/** The name that Vault gives an entity which a login made, such as `entity_1a2b3c4d`. */
 const GENERATED_NAME = /^entity_[0-9a-f-]+(?:\.\w+)?$/;
 const AT_ONCE = 16;
 

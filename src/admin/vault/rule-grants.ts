@@ -33,12 +33,19 @@ export interface RuleGrant {
 /** Gives the mount of a path, and whether that is only assumed. */
 export type MountFinder = (path: string) => Promise<Mount & { assumed?: true }>;
 
-/** In a Vault policy these are a wildcard or a template, so they would grant more than the path says. */
+/** A final `*`, a `+` segment or `{{`. In a Vault policy `secret/+/npm` would grant more than that one path. */
 const POLICY_SYNTAX = /\*$|(?:^|\/)\+(?:\/|$)|\{\{/;
+/** A POST's value that Vault cannot pin: one with a fact, as in `${ref}`, or with a `*` at either end, a wildcard. */
+const OPEN_VALUE = /\$\{|^\*|\*$/;
+/** Such as `sys/mounts` and `auth/token/create`. */
+const VAULTS_OWN_PATH = /^(?:sys|auth|identity)\//;
 /** Vault takes 1,000 strings in one request. */
 const MOST_GUESSES = 300;
 
-/** Vault compares a claim's case, and a rule ignores it. So the usual spellings are listed. */
+/**
+ * Vault compares a claim's case, and a rule ignores it. So the usual spellings are listed: for `my-App`, also
+ * `my-app`, `My-app`, `My-App` and `MY-APP`.
+ */
 function spellingsOf({ globs, ignoresCase }: Bound): string[] {
   if (!ignoresCase) return globs;
   const capital = (letter: string): string => letter.toUpperCase();
@@ -78,13 +85,10 @@ function pathNotes(
   { path, post }: Reference,
   mount: Awaited<ReturnType<MountFinder>>,
 ): string[] {
-  // Vault takes a * at either end of an allowed value for a wildcard.
-  const open = Object.entries(post ?? {}).filter(([, values]) => /\$\{|^\*|\*$/.test(values.join()));
+  const open = Object.entries(post ?? {}).filter(([, values]) => OPEN_VALUE.test(values.join()));
   return [
     ...(mount.assumed ? [`no mount was found for ${name}, so ${mount.path} is taken for KV v2`] : []),
-    ...(/^(?:sys|auth|identity)\//.test(path)
-      ? [`${name} is granted ${path}, which is a part of Vault itself`]
-      : []),
+    ...(VAULTS_OWN_PATH.test(path) ? [`${name} is granted ${path}, which is a part of Vault itself`] : []),
     ...open.map(
       ([field]) =>
         `Vault cannot hold ${field} of ${name} to the value that the rule gives. Limit it in the engine's role`,

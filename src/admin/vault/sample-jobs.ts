@@ -16,6 +16,12 @@ type Facts = Partial<Record<FactName, string>>;
 /** Stands where the rule has a wildcard. No real name holds it. */
 export const ANY = "any0f7c1e";
 
+/** The claims for a repository's owner or groups, such as `group_2`, and those for its name, such as `project_2`. */
+const GROUP_CLAIM = /^repository_owner$|^group_/;
+const NAME_CLAIM = /^repository_name$|^project_/;
+/** Captures `acme/app` of `secret/repos/acme/app/npm`. A segment with a `${fact}` does not match. */
+const REPOSITORY_IN_PATH = /\/repos\/([^/$]+\/[^/$]+)\//;
+
 function valuesOf(rule: Rule, field: FactName): string[] | undefined {
   if (field === "origin") return ORIGINS.filter((origin) => takes(rule, field, origin));
   const globs = field in FIELDS ? globsOf(rule, field as FieldName) : undefined;
@@ -73,10 +79,8 @@ function combinations(rule: Rule, inPath: FactName[]): Facts[] {
 function withClaims(facts: Facts, claims: Claims): Facts {
   const { ref_kind: kind, ref_name: refName, ...others } = claims;
   const entries = Object.entries(others);
-  const groups = entries
-    .filter(([claim]) => /^repository_owner$|^group_/.test(claim))
-    .map(([, value]) => value);
-  const name = entries.find(([claim]) => /^repository_name$|^project_/.test(claim))?.[1];
+  const groups = entries.filter(([claim]) => GROUP_CLAIM.test(claim)).map(([, value]) => value);
+  const name = entries.find(([claim]) => NAME_CLAIM.test(claim))?.[1];
   const own = splitRepository(exampleOf(facts));
   return {
     ...facts,
@@ -94,8 +98,7 @@ function spelledAsIn(path: string, facts: Facts): Facts {
   };
   const { repository = "", environment } = facts;
   // A rule that names its repository by id is taken to mean the one in the path.
-  const named =
-    repository === DEFAULTS.repository ? /\/repos\/([^/$]+\/[^/$]+)\//.exec(path)?.[1] : undefined;
+  const named = repository === DEFAULTS.repository ? REPOSITORY_IN_PATH.exec(path)?.[1] : undefined;
   return { ...facts, repository: named ?? spell(repository), environment: environment && spell(environment) };
 }
 

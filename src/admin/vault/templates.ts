@@ -64,6 +64,7 @@ function repositoryGlobs(settings: Settings, rule: Rule, claim: string): string[
   });
 }
 
+/** A claim for one segment of a repository's path: `repository_owner`, or on GitLab `group_2`. Not `repository_id`. */
 export const isRepositoryClaim = (claim: string): boolean =>
   /^repository_(?:owner|name)$|^(?:group|project)_\d$/.test(claim);
 
@@ -89,16 +90,14 @@ export function boundOf(settings: Settings, rule: Rule, claim: string): Bound {
 export const allows = ({ globs, ignoresCase }: Bound, value: string): boolean =>
   compilePatterns(globs, ignoresCase ? anyCase : exact)(value);
 
+/** Such as `${repository_name}`. */
+const INSERT = /\$\{[^}]*\}/;
+
 /** The claims that a name gives to one segment of a form, such as `${repository_name}-db`, if it fits. */
 function claimsIn(segment: string, name: string): Claims | undefined {
   const literal = (text: string): string => text.replace(/[^\w]/g, "\\$&");
-  const values = new RegExp(
-    `^${segment
-      .split(/\$\{[^}]*\}/)
-      .map(literal)
-      .join("(.+)")}$`,
-    "s",
-  ).exec(name);
+  const source = segment.split(INSERT).map(literal).join("(.+)");
+  const values = new RegExp(`^${source}$`, "s").exec(name);
   if (!values) return undefined;
   return Object.fromEntries(insertsOf(segment).map((claim, index) => [claim, values[index + 1] ?? ""]));
 }
@@ -132,7 +131,8 @@ export async function discover(
     const found: Claims[] = [];
     for (const entry of await browser.namesIn(mount, folder)) {
       const name = entry.replace(/\/$/, "");
-      const claims = (name !== entry) === rest.length > 0 ? claimsIn(segment, name) : undefined;
+      const [isFolder, needsFolder] = [name !== entry, rest.length > 0];
+      const claims = isFolder === needsFolder ? claimsIn(segment, name) : undefined;
       const fits = ([claim, value]: [string, string]): boolean =>
         (known[claim] ?? value) === value && allows(boundFor(claim), value);
       if (claims && Object.entries(claims).every(fits))

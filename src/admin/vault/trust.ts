@@ -61,7 +61,8 @@ export function planTrust(
   config: unknown,
 ): { trust: Trust; notes: string[] } {
   const [before, issuerBefore] = [trustedBy(config), digText(config, "oidc_discovery_url")];
-  if (oidc ? before.length > 0 : issuerBefore) {
+  const servesOtherMethod = oidc ? before.length > 0 : Boolean(issuerBefore);
+  if (servesOtherMethod) {
     throw new Fault(
       "policy",
       `${mount} serves the other login method, and its runners would be locked out`,
