@@ -1,9 +1,10 @@
 // Runs two jobs through the built hook, under the stand-in Worker, with a real OpenBao.
-import { randomBytes } from "node:crypto";
-import { readFileSync } from "node:fs";
+// With a file's name, it also draws their logs there, as the README's picture.
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { startVault, stopVaults } from "../test/support/bao.mjs";
 import { Host, removeScratch } from "../test/support/host.mjs";
+import { draw } from "./picture.mjs";
 import { root } from "./tools.mjs";
 
 const steps = [
@@ -16,8 +17,9 @@ const steps = [
 
 async function show(host, title, job) {
   const { log, ran } = await host.run({ steps, ...job });
-  console.log(`\n== ${title}\n${log}-> steps that ran: ${ran.join(", ") || "none"}`);
-  return ran.length;
+  const lines = [...log.trimEnd().split("\n"), `-> steps that ran: ${ran.join(", ") || "none"}`];
+  console.log(`\n== ${title}\n${lines.join("\n")}`);
+  return { title, lines, ran: ran.length };
 }
 
 try {
@@ -35,7 +37,7 @@ try {
       if (status !== 0) throw new Error(text);
       console.log(`$ jobguard ${words.join(" ")}`);
     }
-    await vault.put("secret/repos/acme/app/npm", { token: `npm_${randomBytes(18).toString("hex")}` });
+    await vault.put("secret/repos/acme/app/npm", { token: "npm_4f1c09b7e25d8a63c0de71f92b5a48e6d3c7" });
   }
   const workflow = vault ? "publish.yml" : "build.yml";
   const admitted = await show(host, `${workflow} on main`, { env, workflow });
@@ -44,7 +46,8 @@ try {
     workflow: "publish.yml",
     ref: "refs/heads/dev",
   });
-  process.exitCode = admitted === steps.length && refused === 0 ? 0 : 1;
+  if (process.argv[2]) writeFileSync(process.argv[2], draw([admitted, refused]));
+  process.exitCode = admitted.ran === steps.length && refused.ran === 0 ? 0 : 1;
 } finally {
   await stopVaults();
   removeScratch();

@@ -24,7 +24,8 @@ if (
 run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test")
   for (const tool of [bao, moto, openApi, lastRelease, () => node(20), () => node(24)]) tool();
-if (process.argv[2] === "containers") for (const tool of [bao, () => node(24), prepareContainers]) tool();
+if (process.argv[2] === "containers")
+  for (const tool of [bao, lastRelease, () => node(24), prepareContainers]) tool();
 
 // In a global install from a git URL, npm also links the package's place to its temporary clone, then unpacks through that link and
 // deletes the clone. Putting the folder back lets the install end whole.

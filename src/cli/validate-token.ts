@@ -37,8 +37,9 @@ export const validateToken: Register = (program, context) => {
     .description("stand in for YouShallNotPass's command of that name");
   const flags = FLAGS.map(([flag, variables, fallback]) => {
     const help = [
-      "as in YouShallNotPass; or set",
-      variables.join(" or "),
+      variables.length > 0
+        ? `as in YouShallNotPass; or set ${variables.join(" or ")}`
+        : "as in YouShallNotPass",
       fallback === REQUIRED ? "(required)" : fallback && `(default: ${fallback})`,
     ]
       .filter(Boolean)

@@ -21,13 +21,16 @@ const BARE_SHORT_FLAG = /^-[diPqt]*[A-Za-z]$/;
 const SHORT_SWITCHES = /^-[diPqt]+$/;
 const LONG_SWITCH =
   /^--(?:detach|disable-content-trust|help|init|interactive|no-healthcheck|oom-kill-disable|privileged|publish-all|quiet|read-only|rm|sig-proxy|tty|use-api-socket)$/;
-/** Could make two words of a port or a volume, as in `80 evil/image`. */
-const QUOTE_OR_SPACE = /["\s]/;
+/** Could make two words of a port or a volume, as in `80 evil/image`, or undo the quote that the runner puts after it. */
+const QUOTING_OR_SPACE = /["\\\s]/;
 /** A service's name must be one plain word: `redis-7`, but not `db evil/image`. */
 const SERVICE_NAME = /^[\w.-]+$/;
 
 const wordsOf = (options: string): string[] =>
   (options.match(WORD) ?? []).map((word) => word.replaceAll('"', "").trim());
+
+/** As in `--label "a`. The runner's next quote would close it, and turn the words of an `env` value into arguments. */
+const leavesQuoteOpen = (options: string): boolean => options.split('"').length % 2 === 0;
 
 const isSwitch = (flag: string): boolean => SHORT_SWITCHES.test(flag) || LONG_SWITCH.test(flag);
 
@@ -37,7 +40,7 @@ const takesNextWord = (flag: string): boolean =>
 
 /** Whether each word is a flag or a flag's value, as in `--cpus 2 --rm`. */
 function onlyFlags(options: string): boolean {
-  if (ESCAPED_QUOTE.test(options)) return false;
+  if (ESCAPED_QUOTE.test(options) || leavesQuoteOpen(options)) return false;
   let valueNext = false;
   for (const word of wordsOf(options)) {
     if (valueNext) valueNext = false;
@@ -49,7 +52,7 @@ function onlyFlags(options: string): boolean {
 }
 
 const isOneWord = (value: unknown): boolean =>
-  typeof value === "number" || (typeof value === "string" && !QUOTE_OR_SPACE.test(value));
+  typeof value === "number" || (typeof value === "string" && !QUOTING_OR_SPACE.test(value));
 
 const UNRESOLVED: Unknown = {
   unknown:

@@ -17,15 +17,14 @@ function bytesOf(value: unknown): Buffer {
 }
 
 /** Base64 never ends in a group of one character, so `QUJDR` has been cut. */
-const isTornBase64 = (text: string): boolean => text.replace(/=+$/, "").length % 4 === 1;
+const isTornBase64 = (text: string): boolean => text.replace(/={1,2}$/, "").length % 4 === 1;
 
 function toSecret(name: string, stored: unknown, reference: Reference, key?: string): Secret {
   let value = bytesOf(stored);
   if (reference.decode) {
     // Node's decoder skips what it cannot read, which would deliver a wrong value in silence.
     const text = value.toString().replace(/\s/g, "");
-    const torn = reference.decode !== "hex" && isTornBase64(text);
-    if (torn || !ALPHABETS[reference.decode].test(text))
+    if (!ALPHABETS[reference.decode].test(text) || (reference.decode !== "hex" && isTornBase64(text)))
       throw new Fault("secret", `${name} is not valid ${reference.decode}`);
     value = Buffer.from(text, reference.decode);
   }

@@ -133,7 +133,7 @@ export async function importDocuments(session: Session, root: string): Promise<I
   if (allow.length === 0)
     throw new Fault(
       "policy",
-      `${root} holds no project that can be imported${notes.length > 0 ? `: ${notes.join(" ")}` : ""}`,
+      `${root} holds no project that can be imported${notes.length > 0 ? `: ${notes.join(" ").replace(/\.$/, "")}` : ""}`,
       "It must be a KV v1 mount. Name another with --vault-root.",
     );
   notes.push(

@@ -6,7 +6,7 @@ import { expect, test } from "vitest";
 import { SYSTEMD_IMAGE } from "../../scripts/containers.mjs";
 import { node, root } from "../../scripts/tools.mjs";
 import { scratch } from "../support/host.mjs";
-import { Machine, MOUNTS, podman, POLICY, PUBLISH, SECRET, tarball } from "./support";
+import { archive, Machine, makeSingleUse, MOUNTS, podman, POLICY, PUBLISH, SECRET } from "./support";
 
 /** The first block of code under a heading. */
 function recipe(page, heading) {
@@ -17,11 +17,12 @@ function recipe(page, heading) {
 test("the README's commands guard a job, doctor is content, and the log survives logrotate", async () => {
   const machine = await new Machine().boot();
   await machine.addRunner("runner");
-  // The runner's own Node is a script that says who ran it. The test's machine already has the package.
+  await machine.download();
+  // The runner's own Node is a script that says who ran it.
   await machine.sh(`cd /srv/runner; rm externals/node24/bin/node; install -o runner /usr/local/bin/node externals/node24/bin/real
     printf '#!/bin/sh\\nid -un >>/tmp/ran-as\\nexec /srv/runner/externals/node24/bin/real "$@"\\n' >externals/node24/bin/node
-    chmod 755 externals/node24/bin/node; ./svc.sh start; printf '#!/bin/sh\\n' >/usr/local/bin/npm; chmod 755 /usr/local/bin/npm`);
-  await machine.sh(recipe("../README.md", "Guard a runner"));
+    chmod 755 externals/node24/bin/node; ./svc.sh start`);
+  await machine.sh(`cd /root\n${recipe("../README.md", "Guard a runner")}`);
   expect(await machine.sh("cat /tmp/ran-as")).toBe("runner");
   const admits = async () =>
     expect((await machine.job("runner", "true")).variables).toEqual({ NPM_TOKEN: "npm_example_token" });
@@ -38,6 +39,36 @@ test("the README's commands guard a job, doctor is content, and the log survives
   );
   expect((await machine.try("su runner -c 'jobguard install --system'")).stderr).toContain(
     "Run it with sudo",
+  );
+});
+
+test("the archive installs with the runner's Node alone, and root does not run that one again", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("runner");
+  await machine.download();
+  await machine.hideNode("runner");
+  await machine.sh(`cd /root\n${recipe("../README.md", "Guard a runner")}`);
+  const admits = async () =>
+    expect((await machine.job("runner", "jobguard --version")).variables).toEqual({
+      NPM_TOKEN: "npm_example_token",
+    });
+  await admits();
+  expect(await machine.job("runner", "true", { repository: "acme/other" })).toMatchObject({
+    ran: [],
+    stopped: true,
+  });
+
+  for (const line of recipe("vault.md", "Rotate the key").trim().split("\n")) {
+    await machine.sh(`cd /root; ${line}`);
+    await admits();
+  }
+
+  await machine.sh(`cd /srv/runner; ./svc.sh stop; rm externals/node24/bin/node
+    printf '#!/bin/sh\\nid -un >>/tmp/ran-as\\n' >externals/node24/bin/node; chmod 755 externals/node24/bin/node
+    /root/jobguard-*/jobguard install --runner-dir .; rm -r /root/jobguard-*; jobguard doctor --runner-dir .`);
+  expect(await machine.sh("cat /tmp/ran-as")).toBe("runner");
+  await machine.sh(
+    "jobguard uninstall --runner-dir /srv/runner; test ! -e /opt/jobguard; test ! -L /usr/local/bin/jobguard",
   );
 });
 
@@ -73,7 +104,7 @@ test("systemd, then single-use, a cache and an update", async () => {
   await guards("test $(id -un) = runner && ! echo >>/srv/runner/.env");
   await machine.sh("jobguard doctor --runner-dir /srv/runner");
 
-  await machine.sh(recipe("single-use.md", "Keep one job from the next"));
+  await makeSingleUse(machine, "runner");
   await guards("test $(id -un) != runner");
 
   await machine.sh(recipe("single-use.md", "Keep a cache"));
@@ -102,7 +133,7 @@ test("a Docker image guards a job, and one with a key in it is not built", async
     ]);
   };
   copyFileSync(realpathSync(node(24)), join(context, "node"));
-  copyFileSync(tarball(), join(context, "jobguard-1.tgz"));
+  copyFileSync(archive(), join(context, "jobguard-1.tar.gz"));
   const policy = "version: 1\nallow:\n  - repository: acme/app\n";
   writeFileSync(join(context, "policy.yaml"), policy);
   try {

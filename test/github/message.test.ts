@@ -307,6 +307,8 @@ describe("images", () => {
     map({ image: "a", options: "--rm evil" }),
     map({ image: "a", options: "--cpus 2 evil" }),
     map({ image: "a", options: "--name" }),
+    map({ image: "a", options: '--label "a', env: map({ A: " evil " }) }),
+    map({ image: "a", volumes: "a:/b\\" }),
     map({ image: "a", options: expr("secrets.OPTIONS") }),
     map({ image: "a", ports: { type: 1, seq: ["80 evil"] } }),
   ])("%j is unknown", (container) => expect(imagesFor(container)).toEqual([{ unknown: expect.any(String) }]));

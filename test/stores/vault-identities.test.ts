@@ -1,8 +1,6 @@
 // Vault bills each entity. What the guard reads for itself takes one a pool, and `vault prune` removes the rest.
-import { join } from "node:path";
-import { beforeAll, describe, expect, test } from "vitest";
-import { lastRelease } from "../../scripts/tools.mjs";
-import { APP, exec, expectAdmitted, expectStopped, Host, relay, serve, sleep, startVault } from "../support";
+import { beforeAll, expect, test } from "vitest";
+import { APP, expectAdmitted, expectStopped, Host, relay, serve, sleep, startVault } from "../support";
 
 const ADMIN = { env: { VAULT_TOKEN: "root" } };
 const RULES = "version: 1\nallow: [{ name: app, repository: acme/app, run_key: true }]";
@@ -54,34 +52,6 @@ test.each(["tiers", "rules"])(
     expect((await vault.call("GET", "secret/data/runs/1001/9001/key", undefined, given)).status).toBe(403);
   },
 );
-
-describe("the last release", () => {
-  const policyOf = (pool) => ({
-    ...everything,
-    pool,
-    secrets: { KEY: "secret/repos/acme/app/a#key" },
-    vault: { address: vault.address },
-  });
-  const release = (host, words) =>
-    exec(process.execPath, [join(lastRelease(), "dist/jobguard.js"), ...words], {
-      env: { ...ADMIN.env, JOBGUARD_POLICY: host.policyFile },
-    });
-
-  test("shares a pool with this one, whichever of them set Vault up", async () => {
-    const host = new Host(policyOf("mixed"));
-    await host.cli(["keygen"]);
-    for (const setUp of [
-      () => release(host, ["vault", "setup"]),
-      () => host.cli(["vault", "setup"], ADMIN),
-    ]) {
-      expect((await setUp()).status).toBe(0);
-      const [old, now] = [await host.run({ hook: join(lastRelease(), "job-started.sh") }), await host.run()];
-      expectAdmitted(old, { KEY: "a-secret-value", JOBGUARD_RUN_KEY: expect.any(String) });
-      expectAdmitted(now, old.variables);
-      expect(old.log + now.log).not.toContain("chat was not told");
-    }
-  });
-});
 
 test("prune removes old run keys, codes and entities, and nothing that is young, in use or someone else's", async () => {
   const secrets = { KEY: { vault: "secret/repos/${repository}/a#key", optional: true } };

@@ -4,7 +4,7 @@ import { execFileSync } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { chmodSync, copyFileSync, realpathSync } from "node:fs";
 import http from "node:http";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { stringify } from "yaml";
 import { PODMAN_ENV, SYSTEMD_IMAGE } from "../../scripts/containers.mjs";
 import { bao, node, root } from "../../scripts/tools.mjs";
@@ -24,6 +24,14 @@ export function tarball() {
     { cwd: root },
   );
   return (packed = join(folder, output.toString().trim().split("\n").at(-1)));
+}
+
+let released;
+/** The release archive of the present build. */
+export function archive() {
+  return (released ??= execFileSync(process.execPath, [join(root, "scripts/release.mjs"), scratch()])
+    .toString()
+    .trim());
 }
 
 const running = [];
@@ -109,6 +117,20 @@ export class Machine {
       useradd --create-home --shell /bin/bash runner`);
     await this.startVault();
     return this;
+  }
+
+  /** Takes the npm package away, and puts the release archive into /root, as on a host that has never had jobguard. */
+  download() {
+    copyFileSync(archive(), join(this.shared, basename(archive())));
+    return this.sh("rm -r /usr/local/bin/jobguard /usr/local/lib/jobguard; cp /github/*.tar.gz /root");
+  }
+
+  /** Leaves the host with no Node but the one in this runner's folder. */
+  async hideNode(runner) {
+    const node = `/srv/${runner}/externals/node24/bin/node`;
+    await this.sh(`cd /srv/${runner}; rm ${node}; install -o runner /usr/local/bin/node ${node}
+      ln -sf ${node} bin/Runner.Worker; sed -i '1s|.*|#!${node}|' bin/Runner.Listener
+      umount /usr/local/bin/node; rm /usr/local/bin/node; ! command -v node npm`);
   }
 
   booted() {
