@@ -5,7 +5,7 @@ const CONTAINERS = "test/containers/*.test.ts";
 const QUICK = [
   "test/parsers.test.ts",
   "test/checks/*.test.ts",
-  "test/policy/*.test.ts",
+  "test/policy/{decide,load,pattern}.test.ts",
   "test/secrets/masks.test.ts",
   "test/github/{job,message,output,worker}.test.ts",
   "test/gitlab/{facts,filter}.test.ts",

@@ -113,7 +113,7 @@ const FULL_REF = /^refs\/[^/]+\/./s;
 /** `acme/ci/.github/workflows/a.yml@refs/heads/main`, or the same with a full commit id after the @. */
 const WORKFLOW_AT_REF_OR_COMMIT = /^[^/]+\/[^/]+\/.+@(?:refs\/[^/]+\/.+|[0-9a-f]{40}|[0-9a-f]{64})$/s;
 
-const SHAPES: Partial<Record<FactName, RegExp>> = {
+const SHAPES = Object.entries({
   ref: FULL_REF,
   base_ref: /^refs\/heads\/./s,
   author: LOGIN,
@@ -128,12 +128,12 @@ const SHAPES: Partial<Record<FactName, RegExp>> = {
   run_attempt: ID,
   actor: LOGIN,
   triggering_actor: LOGIN,
-};
+} satisfies Partial<Record<FactName, RegExp>>);
 
 /** A ref such as `main` would match no rule, and so slip past a `deny` rule. A malformed fact is unknown. */
 export function withoutMalformed(job: Job): Job {
   let checked = job;
-  for (const [name, shape] of Object.entries(SHAPES)) {
+  for (const [name, shape] of SHAPES) {
     const fact = job[name as FactName];
     if (typeof fact !== "string" || shape.test(fact)) continue;
     const why = `the platform gave "${shorten(fact, 100)}", which is malformed`;

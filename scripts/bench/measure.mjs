@@ -142,13 +142,18 @@ async function largeLog(prefix) {
       `${lines[n % 3].replaceAll("acme/app", `acme/r${n % 500}`).replaceAll("heads/dev", `pull/${block}${n}/merge`)}\n`;
     appendFileSync(host.auditFile, Array.from({ length: 10_000 }, line).join(""));
   }
-  for (const words of [["check", host.policyFile, "--against"], ["suggest"], ["log"]]) {
+  for (const words of [["check", host.policyFile, "--against"], ["suggest"], ["log"], ["log", "--summary"]]) {
     const start = performance.now();
     const memory = await peak({
       words: [node, join(prefix, "hook/dist/jobguard.js"), ...words, host.auditFile],
       says: "1000000",
     });
-    row(`${words[0]}, a million audit lines`, (performance.now() - start) / 1000, "s", 15);
+    row(
+      `${words.filter((word) => word !== host.policyFile).join(" ")}, a million audit lines`,
+      (performance.now() - start) / 1000,
+      "s",
+      15,
+    );
     row("  peak memory", memory, "MB", 200);
   }
 }

@@ -113,6 +113,10 @@ function secretChanges(
   return Object.values(changes).some((names) => names.length > 0) ? changes : undefined;
 }
 
+/** The job without its people, so that the same job counts as one whoever started it. */
+const kindOf = ({ repository, workflow, job, ref, event, environment, origin }: Job): string =>
+  describeJob({ repository, workflow, job, ref, event, environment, origin });
+
 /** Runs past jobs through a policy, and keeps those whose verdict differs. */
 class Replay {
   /** Jobs that changed, past the kinds that there is room to list. */
@@ -145,7 +149,7 @@ class Replay {
     const isLoss =
       (hasRun && after === "deny" && this.policy.mode !== "audit") || (secrets?.lost.length ?? 0) > 0;
     if (isLoss) this.losses++;
-    const job = describeJob({ ...entry.job, actor: null, triggering_actor: null, author: null });
+    const job = kindOf(entry.job);
     const key = `${before} ${after} ${rule?.name} ${job} ${isLoss} ${secrets ? JSON.stringify(secrets) : ""}`;
     const shift = this.shifts.get(key) ?? {
       before,

@@ -69,8 +69,8 @@ async function showUnused(summary: Summary, options: Options, env: Env): Promise
 async function run(logs: string[], options: Options, env: Env): Promise<void> {
   if (!/^\d+$/.test(options.limit)) throw new Fault("usage", "--limit must be a number");
   const [isWanted, summary] = [selector(options, Date.now()), new Summary()];
-  const limit =
-    options.summary || options.unused || options.html || options.metrics ? 0 : Number(options.limit);
+  const isSummed = options.summary || options.unused || options.html || options.metrics;
+  const limit = isSummed ? 0 : Number(options.limit);
   let kept: AuditLine[] = [];
   const latest = (): AuditLine[] =>
     kept
@@ -79,7 +79,8 @@ async function run(logs: string[], options: Options, env: Env): Promise<void> {
   for (const log of logs.length > 0 ? logs : policysLogs(policyPath(env, options.policy))) {
     await eachAuditLine(log, (entry) => {
       if (!isWanted(entry)) return;
-      summary.add(entry);
+      if (isSummed) summary.add(entry);
+      else summary.count(entry);
       if (limit > 0 && kept.push(entry) > 2 * limit) kept = latest();
     });
   }

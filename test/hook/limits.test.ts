@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { beforeAll, expect, test } from "vitest";
 import { APP, expectAdmitted, expectStopped, pullRequest, startVault, workerLog } from "../support";
+import { problemsOf } from "../support/policy";
 
 const MiB = 1024 * 1024;
 const at = (name) => `secret/repos/acme/app/${name}`;
@@ -98,4 +99,17 @@ test.each([
   const result = await job();
   expectAdmitted(result);
   expect(result.statuses.step).toBe(0);
+});
+
+test("limits count deny rules too, JSON too, and aliases that only repeat", () => {
+  const rules = (count) => Array(count).fill({ repository: "a/b" });
+  expect(
+    problemsOf(JSON.stringify({ version: 1, deny: rules(10_001), allow: rules(10_000), unread: 1 })),
+  ).toEqual([expect.stringContaining("20,000 rules")]);
+  expect(problemsOf(`version: 1\nallow: [&r { repository: a/b }]\ndeny: [${"*r,".repeat(20_000)}]`)).toEqual([
+    expect.stringContaining("20,000 rules"),
+  ]);
+  expect(problemsOf(`version: 1\na: &a [${"x,".repeat(3000)}]\nb: [${"*a,".repeat(1000)}]`)).toEqual([
+    expect.stringContaining("2,000,000 values"),
+  ]);
 });

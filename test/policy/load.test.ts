@@ -147,19 +147,6 @@ test("a repository's id is enough for an allow rule, and shared secrets may not 
   ]);
 });
 
-test("limits count deny rules too, JSON too, and aliases that only repeat", () => {
-  const rules = (count) => Array(count).fill({ repository: "a/b" });
-  expect(
-    problemsOf(JSON.stringify({ version: 1, deny: rules(10_001), allow: rules(10_000), unread: 1 })),
-  ).toEqual([expect.stringContaining("20,000 rules")]);
-  expect(problemsOf(`version: 1\nallow: [&r { repository: a/b }]\ndeny: [${"*r,".repeat(20_000)}]`)).toEqual([
-    expect.stringContaining("20,000 rules"),
-  ]);
-  expect(problemsOf(`version: 1\na: &a [${"x,".repeat(3000)}]\nb: [${"*a,".repeat(1000)}]`)).toEqual([
-    expect.stringContaining("2,000,000 values"),
-  ]);
-});
-
 test("all errors come at once, in order", () => {
   const found = problemsOf(`mod: audit\n${rule("ref: main\n    evnt: push\n    jb: x")}`);
   expect(found.map((text) => text.split(" ")[0])).toEqual(["1:1", "5:10", "6:5", "7:5"]);

@@ -40,6 +40,9 @@ export interface Timing {
 
 const column = (text: unknown): string => shorten(String(text ?? ""), 300).replaceAll("\0", " ");
 
+const outcomeOf = ({ verdict, mode }: AuditLine): "allow" | "audited" | "deny" =>
+  verdict === "allow" ? verdict : mode === "audit" ? "audited" : "deny";
+
 export class Summary {
   /** `audited` jobs would have been refused, and ran since the policy was in audit mode. */
   readonly totals = { allow: 0, deny: 0, audited: 0 };
@@ -61,13 +64,18 @@ export class Summary {
     return this.totals.allow + this.totals.deny + this.totals.audited;
   }
 
-  add(entry: AuditLine): void {
-    const { time, verdict, mode, code, rule, job, details } = entry;
-    const outcome = verdict === "allow" ? verdict : mode === "audit" ? "audited" : "deny";
-    this.totals[outcome]++;
+  /** Adds the job to the totals only, which is all that a list of jobs needs. */
+  count(entry: AuditLine): void {
+    const { time } = entry;
+    this.totals[outcomeOf(entry)]++;
     if (!this.first || time < this.first) this.first = time;
     if (time > this.last) this.last = time;
-    this.hours.add(time.slice(0, 13), outcome);
+  }
+
+  add(entry: AuditLine): void {
+    const { time, verdict, mode, code, rule, job, details } = entry;
+    this.count(entry);
+    this.hours.add(time.slice(0, 13), outcomeOf(entry));
     this.verdicts.add(column(entry.pool), column(mode), column(verdict), column(code));
     if (rule !== undefined) this.rules.add(String(rule).replaceAll("\0", " "), column(verdict));
     // Without the job's own values, the jobs that one rule left out count together.
@@ -105,10 +113,8 @@ export class Summary {
     const record = this.times.get(step) ?? { sum: 0, counts: new Map<number, number>() };
     const rounded = ms < 1000 ? Math.round(ms) : Number(ms.toPrecision(3));
     record.sum += ms;
-    this.times.set(step, {
-      ...record,
-      counts: record.counts.set(rounded, (record.counts.get(rounded) ?? 0) + 1),
-    });
+    record.counts.set(rounded, (record.counts.get(rounded) ?? 0) + 1);
+    this.times.set(step, record);
   }
 }
 
