@@ -1,6 +1,6 @@
 // Vault bills each entity. What the guard reads for itself takes one a pool, and `vault prune` removes the rest.
 import { beforeAll, expect, test } from "vitest";
-import { APP, expectAdmitted, expectStopped, Host, relay, serve, sleep, startVault } from "../support";
+import { APP, expectAdmitted, expectStopped, relay, serve, sleep, startVault } from "../support";
 
 const ADMIN = { env: { VAULT_TOKEN: "root" } };
 const RULES = "version: 1\nallow: [{ name: app, repository: acme/app, run_key: true }]";
