@@ -189,6 +189,19 @@ test("a Windows-1252 character in a comment is read, beside UTF-8 in a rule", as
   expectAdmitted(await new Host(Buffer.concat(parts)).run({ ref: "refs/heads/é" }));
 });
 
+test("a pattern in a legacy code page is not guessed at, since its deny rule could then match nothing", async () => {
+  const text = (rule) =>
+    Buffer.from(
+      `version: 1\nallow: [{ repository: acme/app }]\ndeny:\n  - name: Zo\xeb\n    ${rule}\n`,
+      "latin1",
+    );
+  expectStopped(
+    await new Host(text("ref: refs/heads/\xc1\xe0")).run(),
+    /line 5 of the policy \S+ is not UTF-8/,
+  );
+  expectAdmitted(await new Host(text("ref: refs/heads/old # Zo\xeb")).run());
+});
+
 test("explain picks a run, and does not allow a job that a fault refused", async () => {
   const host = new Host({
     pool: "p",
