@@ -1,5 +1,5 @@
 import * as fs from "node:fs";
-import { dirname, join } from "node:path";
+import { delimiter, dirname, isAbsolute, join } from "node:path";
 import type { Change } from "./change";
 import { readIfThere, writeAtomically } from "./files";
 
@@ -22,13 +22,37 @@ export function nodeCopy(copy: string): Change[] {
   ];
 }
 
-/** npm puts the command on the path by itself. The release archive, which has a `jobguard` beside `hook`, does not. */
+/** The release archive has a `jobguard` beside `hook`. */
+const isArchive = (source: string): boolean =>
+  fs.statSync(join(source, "../jobguard"), { throwIfNoEntry: false })?.isFile() === true;
+
+/** npm puts the command on the path by itself. The release archive does not. */
 export function commandLink(source: string, prefix: string): Change[] {
-  const isArchive = fs.statSync(join(source, "../jobguard"), { throwIfNoEntry: false })?.isFile();
-  if (!isArchive || !fs.existsSync(dirname(LINK)) || fs.lstatSync(LINK, { throwIfNoEntry: false })) return [];
+  if (!isArchive(source) || !fs.existsSync(dirname(LINK)) || fs.lstatSync(LINK, { throwIfNoEntry: false }))
+    return [];
   return [
     { description: `put the command at ${LINK}`, apply: () => fs.symlinkSync(commandIn(prefix), LINK) },
   ];
+}
+
+/** A command that npm installed earlier stays as old as it was, and its `install` would bring the old hook back. */
+export function commandWarnings(source: string, prefix: string, path = ""): string[] {
+  if (!isArchive(source)) return [];
+  const own = [commandIn(prefix), join(source, "../jobguard")]
+    .filter(fs.existsSync)
+    .map((file) => fs.realpathSync(file));
+  const other = path
+    .split(delimiter)
+    .filter(isAbsolute)
+    .map((folder) => join(folder, "jobguard"))
+    .find(
+      (file) => fs.existsSync(file) && fs.statSync(file).isFile() && !own.includes(fs.realpathSync(file)),
+    );
+  return other
+    ? [
+        `warning: ${other} is another copy of jobguard, which this does not upgrade. Remove it, as with \`npm uninstall --global jobguard\`, and run this again.`,
+      ]
+    : [];
 }
 
 export function linkRemoval(prefix: string): Change[] {

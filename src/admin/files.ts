@@ -3,8 +3,11 @@ import * as fs from "node:fs";
 import { dirname, isAbsolute, join, relative, resolve } from "node:path";
 import { Fault } from "../base/fault";
 
+/** `..` or `../etc`, but not a name such as `..data`. */
+const STARTS_UPWARD = /^\.\.(?:[\\/]|$)/;
+
 export const isInside = (folder: string, path: string): boolean =>
-  !/^\.\.(?:[\\/]|$)/.test(relative(folder, path)) && !isAbsolute(relative(folder, path));
+  !STARTS_UPWARD.test(relative(folder, path)) && !isAbsolute(relative(folder, path));
 
 /** Where a path of the future system is now, for an image that is being built under `root`. */
 export function under(root: string | undefined, path: string): string {

@@ -51,7 +51,11 @@ export function isWhole(folder: string): boolean {
 
 export function outdatedFiles(source: string, target: string): string[] {
   if (!isWhole(source))
-    throw new Fault("usage", `the hook in ${source} is not whole`, "Install the package again.");
+    throw new Fault(
+      "usage",
+      `the hook in ${source} is not whole`,
+      "Unpack the release archive and run its own `jobguard install`, or install the npm package again.",
+    );
   return hookFiles(source).filter(
     (name) => !readIfThere(join(target, name))?.equals(readFileSync(join(source, name))),
   );

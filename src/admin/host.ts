@@ -9,6 +9,7 @@ import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { auditWarnings } from "./audit-file";
 import type { Change } from "./change";
+import { commandWarnings } from "./command";
 import { under } from "./files";
 import { envFileOf, planInstall, planUninstall, policyOf, type Host, type Policies } from "./install";
 import { planSingleUse, type SingleUsePlan } from "./single-use/plan";
@@ -102,6 +103,7 @@ export async function planFor(
     changes: [...changes, ...(single?.changes.filter(isNew) ?? [])],
     notes: [
       ...folderWarnings(host),
+      ...(host.root ? [] : commandWarnings(hookFolder, host.prefix, env.PATH)),
       ...auditWarnings(host.root, policyOf(host, { flag, shell }), starter.owner),
       ...(single?.notes ?? []),
     ],

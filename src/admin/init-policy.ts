@@ -1,12 +1,9 @@
 import { existsSync } from "node:fs";
 import { isMap, isSeq, parseDocument, type Document, type YAMLMap } from "yaml";
 import { Fault } from "../base/fault";
-import { readEdited } from "../base/files";
-import { LIMITS } from "../base/limits";
-import { rulesFor } from "../policy/decide";
-import { exampleOf } from "../policy/example";
-import { compilePatterns, exact } from "../policy/pattern";
+import { takes } from "../policy/needs";
 import type { Rule } from "../policy/policy";
+import { readPolicyText } from "../policy/read";
 import { policyDocument } from "../policy/schema/document";
 import { Source } from "../policy/source";
 import { validate } from "../policy/validate";
@@ -24,7 +21,7 @@ export interface Answers {
 }
 
 const FIRST = `# A job runs only if a rule under allow: matches it. After an edit, run \`jobguard check\`.
-# After a change to a rule's secrets, also run \`jobguard vault setup\`.
+# After a change to a rule that has secrets, also run \`jobguard vault setup\`.
 version: 1
 `;
 
@@ -52,6 +49,19 @@ function isPlain(node: unknown, repository: string): node is YAMLMap {
   );
 }
 
+/** `init` knows a repository's name and not its ids, so it cannot tell whether a rule on an id is for it. */
+function expectNoRuleById(present: Rule[], repository: string): void {
+  const byId = present.find(
+    (rule) => (rule.repository_id ?? rule.repository_owner_id) && takes(rule, "repository", repository),
+  );
+  if (byId)
+    throw new Fault(
+      "usage",
+      `rule "${byId.name}" goes by a numeric id, so init cannot tell whether it is for ${repository}`,
+      "Edit the policy by hand. Then run `jobguard install`, `jobguard keygen` and `jobguard vault setup`.",
+    );
+}
+
 /**
  * Admits the repository if no rule is for it yet, and gives the secrets to its jobs on the ref. It never puts a rule
  * before one that the admin wrote, since that would take the job past the conditions and checks of theirs.
@@ -60,15 +70,18 @@ function addRules(document: Document, present: Rule[], { repository, ref, secret
   if (!document.has("allow")) document.set("allow", document.createNode([]));
   const nodes = document.get("allow");
   if (!isSeq(nodes)) return;
-  const job = exampleOf({ repository, ref });
-  const own = rulesFor({ allow: present, deny: [], tests: [] }, job).allow;
-  if (own.length === 0) nodes.add(document.createNode({ name: repository, repository }));
+  const insert = (place: number, rule: Record<string, string>): void => {
+    expectNoRuleById(present, repository);
+    nodes.items.splice(place, 0, document.createNode(rule));
+  };
+  const own = present.filter((rule) => rule.repository && takes(rule, "repository", repository));
+  const end = nodes.items.length;
+  if (own.length === 0) insert(end, { name: repository, repository });
   if (Object.keys(secrets).length === 0) return;
 
-  const mayDecide = (rule: Rule): boolean =>
-    !rule.ref || rule.ref.includes(ref) || compilePatterns(rule.ref, exact)(ref);
-  const first = own.find(mayDecide);
-  const place = first ? present.indexOf(first) : nodes.items.length - Number(own.length === 0);
+  const first = own.find((rule) => rule.ref?.includes(ref) || takes(rule, "ref", ref));
+  // The rule with the secrets must come before the one that takes these jobs now, or the one just added.
+  const place = first ? present.indexOf(first) : end;
   const node = nodes.items[place];
   const isForRef = isPlain(node, repository) && node.get("ref") === ref;
   const isForTheRest = isPlain(node, repository) && !node.has("ref") && !node.has("secrets");
@@ -81,14 +94,14 @@ function addRules(document: Document, present: Rule[], { repository, ref, secret
   if (!isForRef) {
     const short = `${repository} ${ref.replace(/^refs\/\w+\//, "")}`;
     const name = present.some((rule) => rule.name === short) ? `${repository} ${ref}` : short;
-    nodes.items.splice(place, 0, document.createNode({ name, repository, ref }));
+    insert(place, { name, repository, ref });
   }
   for (const [variable, path] of Object.entries(secrets)) nodes.setIn([place, "secrets", variable], path);
 }
 
 /** Writes a first policy, or adds to the one that is there, with its comments. `present` has its `allow` rules. */
 export function policyChanges(path: string, present: Rule[], answers: Answers): Change[] {
-  const before = existsSync(path) ? readEdited(path, "the policy", LIMITS.policyBytes) : undefined;
+  const before = existsSync(path) ? readPolicyText(path, "the policy") : undefined;
   if (before) validate(policyDocument, new Source(path, before));
   const document = parseDocument(before ?? FIRST, { schema: "failsafe" });
   const asItWas = document.toString({ lineWidth: 0 });

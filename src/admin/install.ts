@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
-import { dirname, join, resolve } from "node:path";
+import { basename, dirname, join, resolve } from "node:path";
 import { Fault } from "../base/fault";
 import { dig, digText, isFields, parseJson } from "../base/json";
 import { hookVariable, nextHookVariable } from "../github/next-hook";
@@ -43,9 +43,16 @@ export function envFileOf({ root, runnerDir, system }: Host): string | undefined
   return join(root ? folder : fs.realpathSync(folder), ".env");
 }
 
+/** A quote, a control character or an operator of the shell, as in `/opt/a;b` or `/opt/$HOME`. */
+const SPECIAL_TO_SHELL = /["'`$#;&|<>()*?\p{Cc}]/u;
+/** A quote, the start of a comment or a control character, as in `/etc/policy#2.yaml`. */
+const SPECIAL_TO_ENV_FILE = /["'#\p{Cc}]/u;
+/** The end of `/opt/x/hook/job-started.sh` or `C:\x\hook\dist\job-completed.js`. */
+const HOOK_FILE_NAME = /job-(?:started|completed)\.(?:sh|js)$/;
+
 export function pathMistake(path: string): string | undefined {
   if (/\s/.test(path)) return "has white space, which breaks the runner's call";
-  return /["'`$#;&|<>()*?\p{Cc}]/u.test(path)
+  return SPECIAL_TO_SHELL.test(path)
     ? "has a character that the runner's shell or its environment file would read as something else"
     : undefined;
 }
@@ -79,13 +86,19 @@ class Registry {
   }
 }
 
+/** The folders of the runners that use the hook, or none if it is also installed for the system or for GitLab. */
+export function installedRunners(prefix: string): string[] {
+  const places = Object.keys(new Registry({ prefix }).users);
+  return places.every((place) => basename(place) === ".env") ? places.map((place) => dirname(place)) : [];
+}
+
 /** A trial in a temporary folder, or by someone who is not root, leaves the system's logrotate alone. */
 const isSystems = ({ root, prefix }: Host): boolean =>
   Boolean(root) || (!isInside(tmpdir(), prefix) && process.getuid?.() === 0);
 
 const isOurs = (host: Host, path: string): boolean =>
   EVENTS.some((event) => path === hookPath(join(host.prefix, "hook"), event)) ||
-  (/job-(?:started|completed)\.(?:sh|js)$/.test(path) && isHookFolder(hookFolderOf(under(host.root, path))));
+  (HOOK_FILE_NAME.test(path) && isHookFolder(hookFolderOf(under(host.root, path))));
 
 /** Where the policy can be named, apart from the runner's own variables. */
 export interface Policies {
@@ -121,7 +134,7 @@ export function planInstall(host: Host, source: string, policies: Policies, star
       `the runner cannot run a hook under ${host.prefix}: the path ${mistake}`,
       "Choose another --prefix.",
     );
-  if (/["'#\p{Cc}]/u.test(policy))
+  if (SPECIAL_TO_ENV_FILE.test(policy))
     throw new Fault("usage", `the policy's path ${policy} cannot stand in an environment file`);
   const hook = join(host.prefix, "hook");
   const target = under(host.root, hook);

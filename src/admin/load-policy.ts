@@ -1,15 +1,14 @@
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
 import { causeOf, Fault } from "../base/fault";
-import { readEdited, type Env } from "../base/files";
-import { LIMITS } from "../base/limits";
+import type { Env } from "../base/files";
 import { ORIGINS, type Origin } from "../job";
 import { DEFAULT_POLICY, PolicyFile } from "../policy/load";
 import type { Policy, Settings } from "../policy/policy";
+import { readPolicyText } from "../policy/read";
 import { fill, insertsOf } from "../secrets/path";
 import { readVaultText } from "../stores/vault/document";
 import { VaultStore } from "../stores/vault/store";
-
-import { existsSync } from "node:fs";
-import { resolve } from "node:path";
 import { personalSession, personalToken } from "./session";
 
 export const policyPath = (env: Env, given?: string): string =>
@@ -48,7 +47,7 @@ export async function loadPolicy(
     });
   await file.include(policy, async (place) => {
     const standIn = left.shift();
-    if (standIn) return [readEdited(standIn, "the included file", LIMITS.policyBytes)];
+    if (standIn) return [readPolicyText(standIn, "the included file")];
     if (!env || !personalToken(env)) {
       unread.push(
         `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,

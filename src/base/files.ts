@@ -1,8 +1,7 @@
-import { isUtf8 } from "node:buffer";
 import { closeSync, constants, existsSync, fstatSync, openSync, readFileSync, writeSync } from "node:fs";
 import { causeOf, Fault, type FaultCode } from "./fault";
 import { enforce, LIMITS, type Limit } from "./limits";
-import { decodeText, encodingOf } from "./text";
+import { decodeText } from "./text";
 
 export type Env = Record<string, string | undefined>;
 
@@ -80,34 +79,4 @@ export function writeAll(fd: number, data: string | Uint8Array): void {
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
     }
   }
-}
-
-/** Where a comment starts, or a rule's name or the contact, as in `- name: Zoë`. No job is matched against those. */
-const START_OF_PROSE = /(?:^|[ \t])#|^[ \t-]*"?(?:name|contact)"?:/;
-
-/**
- * A file that people edit. An old editor saves `é` or `’` in Windows-1252, so prose that is not UTF-8 is read so.
- * Anywhere else that would be a guess, and a `deny` rule that was guessed wrongly would match nothing.
- */
-export function readEdited(path: string, what: string, limit: Limit): string {
-  const bytes = readBytes(path, what, "policy", limit);
-  const whole = decodeText(bytes);
-  if (whole !== undefined) return whole;
-  if (encodingOf(bytes) !== "utf-8")
-    throw new Fault("policy", `${what} ${path} is not whole UTF-16`, "Save it as UTF-8.");
-  const decodeLine = (line: string, index: number): string => {
-    const own = Buffer.from(line, "latin1");
-    if (isUtf8(own)) return own.toString();
-    const proseAt = START_OF_PROSE.exec(line)?.index ?? own.length;
-    if (!isUtf8(own.subarray(0, proseAt)))
-      throw new Fault("policy", `line ${index + 1} of ${what} ${path} is not UTF-8`, "Save it as UTF-8.");
-    return (
-      own.subarray(0, proseAt).toString() + new TextDecoder("windows-1252").decode(own.subarray(proseAt))
-    );
-  };
-  return bytes
-    .toString("latin1")
-    .split(/\r\n?|\n/)
-    .map(decodeLine)
-    .join("\n");
 }

@@ -6,8 +6,10 @@ import type { ActionsCheck } from "../policy/schema/checks";
 const isLocal = (action: string): boolean => /^[.$]\//.test(action);
 /** A `..` segment, as in `acme/tools/../other@v1`, would lead out of the folder that a pattern names. */
 const climbsOut = (action: string): boolean => /(?:^|[/\\])\.\.(?:[/\\@]|$)/.test(action);
+/** An image's content, as in `docker://alpine@sha256:` and 64 hex digits. A tag can move, and this cannot. */
+const IMAGE_DIGEST = /^sha256:[0-9a-f]{64}$/;
 const isPinned = (action: string, ref: string): boolean =>
-  action.startsWith("docker://") ? /^sha256:[0-9a-f]{64}$/.test(ref) : isCommitId(ref);
+  action.startsWith("docker://") ? IMAGE_DIGEST.test(ref) : isCommitId(ref);
 
 // The script hash does not cover a lockfile, so an edit there could change the code under an approved hash.
 const LOCKFILE = "The workflow's lockfile does not count: write the commit in uses:";

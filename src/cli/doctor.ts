@@ -1,6 +1,5 @@
-import { pastable } from "../admin/doctor/finding";
-
 import { examineHost, type DoctorOptions } from "../admin/doctor/examine";
+import { pastable } from "../admin/doctor/finding";
 import { JSON_FLAG, POLICY_FLAG, say, sayJson, type Register } from "./context";
 import { hostFlags, USER_FLAG } from "./install";
 

@@ -15,7 +15,7 @@ export interface Options extends Host, InstallOptions {
 
 export const USER_FLAG = [
   "--user <name>",
-  "the runner's user, by name or id (default: the owner of --runner-dir). On GitLab, the jobs' user",
+  "the runner's user, by name or id (default: the owner of its files). On GitLab, the jobs' user",
 ] as const;
 
 export function hostFlags(command: Command): Command {
@@ -85,6 +85,8 @@ export const uninstall: Register = (program) => {
     program.command("uninstall").description("undo install; the policy, the key and the audit log stay"),
   ).action((options: Options) => {
     const host = hostOf(options);
-    if (carryOut(removalsFor(host), options)) sayRestart(host);
+    if (!carryOut(removalsFor(host), options)) return;
+    if (host.gitlab) note("Take jobguard's section out of the runner's config.toml, and restart the runner.");
+    else sayRestart(host);
   });
 };

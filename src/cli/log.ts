@@ -5,7 +5,7 @@ import { loadPolicy, policyPath } from "../admin/load-policy";
 import { metricsOf } from "../admin/log/metrics";
 import { pageOf } from "../admin/log/page";
 import { withRotated } from "../admin/log/rotated";
-import { selector, type Filters } from "../admin/log/select";
+import { Latest, selector, type Filters } from "../admin/log/select";
 import { headlineOf, Summary, tablesOf } from "../admin/log/summary";
 import { Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
@@ -70,18 +70,13 @@ async function run(logs: string[], options: Options, env: Env): Promise<void> {
   if (!/^\d+$/.test(options.limit)) throw new Fault("usage", "--limit must be a number");
   const [isWanted, summary] = [selector(options, Date.now()), new Summary()];
   const isSummed = options.summary || options.unused || options.html || options.metrics;
-  const limit = isSummed ? 0 : Number(options.limit);
-  let kept: AuditLine[] = [];
-  const latest = (): AuditLine[] =>
-    kept
-      .sort((a, b) => Number(a.time > b.time) - Number(a.time < b.time))
-      .slice(Math.max(0, kept.length - limit));
+  const latest = new Latest(isSummed ? 0 : Number(options.limit));
   for (const log of logs.length > 0 ? logs : policysLogs(policyPath(env, options.policy))) {
     await eachAuditLine(log, (entry) => {
       if (!isWanted(entry)) return;
       if (isSummed) summary.add(entry);
       else summary.count(entry);
-      if (limit > 0 && kept.push(entry) > 2 * limit) kept = latest();
+      latest.add(entry);
     });
   }
   if (options.unused) return showUnused(summary, options, env);
@@ -92,14 +87,14 @@ async function run(logs: string[], options: Options, env: Env): Promise<void> {
     return sayJson({
       total: summary.jobs,
       ...summary.totals,
-      ...(options.summary ? { tables: tablesOf(summary, Infinity) } : { jobs: latest() }),
+      ...(options.summary ? { tables: tablesOf(summary, Infinity) } : { jobs: latest.lines() }),
     });
   say(
     ...(options.html
       ? [headlineOf(summary), `Wrote ${options.html}.`]
       : options.summary
         ? showSummary(summary)
-        : showJobs(latest(), summary)),
+        : showJobs(latest.lines(), summary)),
   );
 }
 

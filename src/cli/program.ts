@@ -25,6 +25,9 @@ import { suggest } from "./suggest";
 import { validateToken } from "./validate-token";
 import { vault } from "./vault";
 
+/** The dash of `-vault-addr` or `-timeout`, as Go programs spell their flags. */
+const LONG_FLAG_WITH_ONE_DASH = /^-(?=(?:ci|vault|jwt|pre|check)-|timeout)/;
+
 const GROUPS = {
   "Hosts:": [init, install, uninstall, keygen, vault, doctor, gitlab, completion, singleUse],
   "Policies:": [check, explain, log, suggest, hash, approve],
@@ -53,7 +56,7 @@ export async function runCommand(words: string[], given: Omit<Context, "status">
   const failed = legacy ? 1 : 2;
   try {
     await program.parseAsync(
-      legacy ? words.map((word) => word.replace(/^-(?=(?:ci|vault|jwt|pre|check)-|timeout)/, "--")) : words,
+      legacy ? words.map((word) => word.replace(LONG_FLAG_WITH_ONE_DASH, "--")) : words,
       { from: "user" },
     );
     return context.status;

@@ -1,4 +1,5 @@
 import { withRecent } from "../admin/log/rotated";
+import { wasMeantToBeRefused } from "../admin/log/select";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { count } from "../base/text";
@@ -16,11 +17,8 @@ export const suggest: Register = (program) => {
       const suggestion = new Suggestion();
       let [jobs, nameless] = [0, 0];
       for (const log of withRecent(logs)) {
-        jobs += await eachAuditLine(log, ({ job, mode, code, details }) => {
-          // In audit mode most jobs have no rule yet. But one that a rule for its repository left out was meant to be.
-          const isLeftOut =
-            code === "no-rule" && (mode === "enforce" || String(details?.[0]).startsWith("closest rule"));
-          if (!suggestion.add(job, code === "deny-rule" || isLeftOut)) nameless++;
+        jobs += await eachAuditLine(log, (entry) => {
+          if (!suggestion.add(entry.job, wasMeantToBeRefused(entry))) nameless++;
         });
       }
       if (jobs === nameless) throw new Fault("audit", "the log has no job yet, so there is nothing to allow");

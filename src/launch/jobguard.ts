@@ -10,7 +10,9 @@ async function main(): Promise<number> {
 void main().then(
   (status) => process.exit(status),
   () => {
-    console.error("jobguard: its bundle is missing or corrupt. Install it again.");
+    console.error(
+      "jobguard: its bundle is missing or corrupt. Unpack the release archive and run its own `jobguard install`, or install the npm package again.",
+    );
     process.exit(2);
   },
 );

@@ -4,7 +4,21 @@ export type ExampleFacts = Partial<
   Record<FactName | "action" | "permission", string> & Record<"team" | "labels", string[]>
 >;
 
-/** A job written by a person. What they leave out, the job does not have, and so no rule matches on it. */
+/** Events whose payload describes the pull request or the merge request, such as `pull_request_target`. */
+const DESCRIBES_PULL_REQUEST = /^(?:pull_request|issue_comment$|merge_request_event$)/;
+
+/** A real job of such a kind may be for a pull request, and cannot tell which. */
+function hidesPullRequest({ event, origin = "" }: ExampleFacts): boolean {
+  const isOutsiders = ["fork", "unknown"].includes(origin.toLowerCase());
+  return (
+    event === "merge_group" || (isOutsiders && event !== undefined && !DESCRIBES_PULL_REQUEST.test(event))
+  );
+}
+
+/**
+ * A job written by a person. What they leave out, the job does not have, and so no rule matches on it. But where
+ * a real job's pull request is always unknown, so is the example's.
+ */
 export function exampleOf(facts: ExampleFacts): Job {
   const all = Object.fromEntries(FACTS.map((name) => [name, facts[name] ?? null]));
   const person: Person = {
@@ -18,5 +32,11 @@ export function exampleOf(facts: ExampleFacts): Job {
     fetched: facts.action ? [{ action: facts.action, resolved: [] }] : [],
     labels: facts.labels ?? [],
     people: { actor: person, triggering_actor: person },
+    ...(hidesPullRequest(facts) && {
+      author: facts.author,
+      author_association: facts.author_association,
+      labels: facts.labels,
+      base_ref: facts.base_ref ?? (facts.event === "merge_group" ? null : undefined),
+    }),
   };
 }

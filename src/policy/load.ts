@@ -2,12 +2,13 @@ import { readdirSync, statSync } from "node:fs";
 import { dirname, isAbsolute, join, resolve } from "node:path";
 import * as v from "valibot";
 import { causeOf, Fault } from "../base/fault";
-import { readEdited, type Env } from "../base/files";
+import type { Env } from "../base/files";
 import { dig, digList, digText, parseJson } from "../base/json";
 import { enforce, LIMITS } from "../base/limits";
 import { collision } from "../secrets/names";
 import type { Policy, Rule, Settings } from "./policy";
 import { PolicyFault, type Problem } from "./problem";
+import { readPolicyText } from "./read";
 import { includedDocument, policyDocument, type RuleDocument } from "./schema/document";
 import { settingEntries } from "./schema/settings";
 import { Source } from "./source";
@@ -30,7 +31,7 @@ export class PolicyFile {
 
   constructor(path: string) {
     this.folder = dirname(resolve(path));
-    this.source = this.parse(path, readEdited(path, "the policy", LIMITS.policyBytes));
+    this.source = this.parse(path, readPolicyText(path, "the policy"));
   }
 
   /** The settings that still hold when the rest is invalid: the mode, the time limit, where to report, how to run, which key to delete. */
@@ -78,7 +79,7 @@ export class PolicyFile {
     for (const entry of policy.include ?? []) {
       if (typeof entry === "string") {
         for (const path of filesAt(resolve(this.folder, entry))) {
-          add(path, readEdited(path, "the included file", LIMITS.policyBytes));
+          add(path, readPolicyText(path, "the included file"));
         }
       } else {
         for (const text of await fromVault(entry.vault)) add(entry.vault, text);

@@ -49,6 +49,13 @@ describe.each(["tiers", "rules"])("with %s", (grants) => {
     [{ secrets: { A: { vault: "secret/repos/acme/app/absent#token", optional: true } } }],
   ])("%j has no error", async (rule) => expect(await errorsOf(await hostWith(rule))).toEqual([]));
 
+  test("an audience that the role does not accept is an error", async () => {
+    const rule = { secrets: { A: "secret/repos/${repository}/npm#token" } };
+    const host = await hostWith(rule);
+    host.use(policyWith(rule, { vault: { auth: { audience: "renamed" } } }));
+    expect(await errorsOf(host)).toEqual([expect.stringContaining("does not accept the audience renamed")]);
+  });
+
   test.each([
     [
       "secret/repos/acme/app/nmp#token",

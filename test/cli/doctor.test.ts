@@ -90,7 +90,10 @@ test.each([
   ],
   [health({ initialized: true, sealed: true }), /is sealed => # Unseal/],
   [health({ initialized: true, sealed: false, server_time_utc: 1e9 }), /differ by \d+ s => # Synchronise/],
-  [(host) => host.use({ ...policy, vault: { auth: { audience: "other" } } }), /invalid audience.* => # Make/],
+  [
+    (host) => host.use({ ...policy, vault: { auth: { audience: "other" } } }),
+    /invalid audience.* => # Run `jobguard vault setup`/,
+  ],
 ])("finding %#", async (change, finding) => {
   expect(await examine(change)).toMatchObject({ status: 1, wrong: expect.stringMatching(finding) });
 });

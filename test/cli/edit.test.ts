@@ -200,6 +200,14 @@ test("a pattern in a legacy code page is not guessed at, since its deny rule cou
     /line 5 of the policy \S+ is not UTF-8/,
   );
   expectAdmitted(await new Host(text("ref: refs/heads/old # Zo\xeb")).run());
+  for (const rule of [
+    'label: "no #\xe9"',
+    'label: "no\n      # \xe9"',
+    "label: |-\n      name: \xe9",
+    "label: a\n  - {\n    name: b, label: \xe9 }",
+    "label: a\n  - name: &same \xe9\n    label: *same",
+  ])
+    expect((await new Host(text(rule)).cli(["check"])).text, rule).toMatch(/line [5-7] of .* is not UTF-8/);
 });
 
 test("explain picks a run, and does not allow a job that a fault refused", async () => {
@@ -353,4 +361,15 @@ describe("audit logs", () => {
     });
     expect(stdout).toContain("50000 of 150000 past jobs");
   });
+});
+
+test("explain refuses an example whose pull request a real job could not tell, as the hook does", async () => {
+  const host = new Host({ deny: [{ label: "do-not-run" }], allow: [{ ...APP, origin: "*" }] });
+  const status = async (flags) =>
+    (await host.cli(["explain", "--repository", "acme/app", ...flags.split(" ")])).status;
+  expectStopped(await host.run({ event: "merge_group" }), "cannot be ruled out");
+  expect(await status("--event merge_group")).toBe(1);
+  expect(await status("--event workflow_run --origin fork")).toBe(1);
+  expect(await status("--event pull_request --origin fork")).toBe(0);
+  expect(await status("--event push")).toBe(0);
 });

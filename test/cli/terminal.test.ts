@@ -143,4 +143,16 @@ test("init widens no rule of the admin's, and goes round none", async () => {
     status: 2,
     stderr: expect.stringContaining('rule "checked"'),
   });
+
+  // A rule on an id may be for this repository, wherever it stands.
+  const gated = { name: "gated", repository_owner_id: "77", require: { approval: true } };
+  host.write("more.yaml", JSON.stringify({ version: 1, allow: [gated] }));
+  for (const rules of [{ include: "more.yaml" }, { allow: [gated] }]) {
+    host.setPolicy({ pool: "default", vault: { grants: "rules" }, ...rules });
+    expect(await init()).toMatchObject({
+      status: 2,
+      stdout: "",
+      stderr: expect.stringContaining('rule "gated" goes by a numeric id'),
+    });
+  }
 });

@@ -92,7 +92,7 @@ test("a rule reads its paths on any mount and engine, with no token to revoke wh
   host.edit({ allow, vault: { address: front.address } });
   expectAdmitted(await host.run(), { NPM: "value of secret/repos/acme/app/npm", OLD: "legacy-value" });
   expect(front.requests.filter(({ url }) => url.includes("revoke"))).toEqual([]);
-  expect(front.requests.at(-1).headers["x-vault-token"]).toMatch(/^b\./);
+  expect(front.requests.at(-1).headers["x-vault-token"]).toMatch(/^(?:hv)?b\./);
 
   expectAdmitted(await host.run({ workflow: "tls.yml" }), { TLS: expect.stringContaining("PRIVATE KEY") });
   const token = front.requests.at(-1).headers["x-vault-token"];
@@ -213,6 +213,15 @@ test.each([
   expect((await (await poolWith({ allow: [{ ...APP, ...rule }] })).setup("--dry-run")).stdout).toContain(
     note,
   );
+});
+
+test.each([
+  ["acme/**", false],
+  ["acme/**/team/app", true],
+])("on GitLab, whether the segments of %s can be mixed up is %s", async (repository, isMixed) => {
+  const gitlab = { executor: "shell", user: "nobody" };
+  const host = await poolWith({ gitlab, allow: [{ name: "app", repository, secrets: NPM }] });
+  expect((await host.setup()).stdout.includes("put together from the parts")).toBe(isMixed);
 });
 
 test("a POST's field that limits it cannot be left out", async () => {

@@ -1,5 +1,5 @@
 import { dirname, isAbsolute, resolve } from "node:path";
-import { asFault } from "../../base/fault";
+import { asFault, Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
 import { count } from "../../base/text";
 import { hookVariable } from "../../github/next-hook";
@@ -11,7 +11,7 @@ import type { Policy } from "../../policy/policy";
 import { PolicyFault, showProblem } from "../../policy/problem";
 import { filesUnder, readIfThere, under } from "../files";
 import { runnerUser, singleUseOf } from "../host";
-import { DEFAULT_PREFIX, envFileOf, type Host } from "../install";
+import { DEFAULT_PREFIX, envFileOf, installedRunners, type Host } from "../install";
 import { policyPath } from "../load-policy";
 import { RunnerEnv } from "../runner-env";
 import { jobUser } from "../single-use/credentials";
@@ -37,6 +37,15 @@ const INHERITED = ["PATH", "JOBGUARD_POLICY"];
 const INHERITED_BY_IMAGE = [...INHERITED, "VAULT_TOKEN", "BAO_TOKEN"];
 /** Finds `gitlab:` or `"gitlab":` at the start of a line, even in a policy that does not parse. */
 const GITLAB_SECTION = /^["\s]*gitlab"?:/m;
+
+/** With no flag and no hook among this process's variables, the admin means the runner that `install` was run for. */
+function withRunner(options: DoctorOptions, env: Env): DoctorOptions {
+  const { runnerDir, system, root, image } = options;
+  if (runnerDir || system || root || image || env[hookVariable("STARTED")]) return options;
+  const runners = installedRunners(DEFAULT_PREFIX);
+  if (runners.length > 1) throw new Fault("usage", `give --runner-dir with one of ${runners.join(", ")}`);
+  return { ...options, runnerDir: runners[0] };
+}
 
 function patientOf(options: DoctorOptions, env: Env): Patient {
   // With no flag, the variables are this process's own, as in a container, or else the system's.
@@ -104,7 +113,7 @@ async function checkPolicy(
 }
 
 export async function examineHost(options: DoctorOptions, env: Env): Promise<Finding[]> {
-  const patient = patientOf(options, env);
+  const patient = patientOf(withRunner(options, env), env);
   const path = under(options.root, policyPath(patient.env, options.policy));
   const { policy, findings } = await checkPolicy(path, options.root);
   // With mistakes in a GitLab host's policy, the checks for GitHub's runner would only mislead.

@@ -146,7 +146,7 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
   const open = file && !patient.singleUse && writableThrough(user, file.path, topOf(patient));
   if (open) {
     const [path, home] = [shellQuote(file.path), shellQuote(dirname(file.path))];
-    const message = `a job can change ${file.path} through ${open}, and so unset the hook at the next restart`;
+    const message = `a job can change ${file.path}${open === file.path ? "" : ` through ${open}`}, and so unset the hook at the next restart`;
     const folder = file.isDotEnv ? ` && chown root:${user.gid} ${home} && chmod 1775 ${home}` : "";
     // Most runners are in their user's home, which cannot be taken from that user.
     findings.push(

@@ -56,3 +56,29 @@ export function selector(
     (!verdict || entry.verdict === verdict) &&
     tests.every((test) => test(entry));
 }
+
+/** Keeps the latest lines of those that it is given, in any order, with memory for twice as many. */
+export class Latest {
+  private kept: AuditLine[] = [];
+
+  constructor(private readonly limit: number) {}
+
+  add(entry: AuditLine): void {
+    if (this.limit > 0 && this.kept.push(entry) > 2 * this.limit) this.kept = this.lines();
+  }
+
+  /** The oldest comes first. */
+  lines(): AuditLine[] {
+    const byTime = (a: AuditLine, b: AuditLine): number => Number(a.time > b.time) - Number(a.time < b.time);
+    return this.kept.sort(byTime).slice(Math.max(0, this.kept.length - this.limit));
+  }
+}
+
+/**
+ * Whether the policy of that time meant to refuse the job. In audit mode most jobs have no rule yet, so there it
+ * counts only if a rule for its repository left it out.
+ */
+export function wasMeantToBeRefused({ mode, code, details }: AuditLine): boolean {
+  const hadRuleForRepository = String(details?.[0]).startsWith("closest rule");
+  return code === "deny-rule" || (code === "no-rule" && (mode === "enforce" || hadRuleForRepository));
+}

@@ -4,7 +4,7 @@ import { existingUser, processesOf, type User } from "../../base/users";
 import { plainNeighbours, type Setup } from "./setup";
 
 export const UPDATE_ADVICE =
-  "The runner no longer updates itself, and GitHub gives it no jobs 30 days after a release that it lacks. To update it, run `./svc.sh stop`, unpack the new release over its folder, and run `./svc.sh start`.";
+  "The runner no longer updates itself. GitHub stops giving it jobs 30 days after a newer runner comes out. To update it, run `./svc.sh stop`, unpack the new runner over its folder, and run `./svc.sh start`.";
 
 /** The folders of `/dev` that hold terminals, shared memory and message queues, and no hardware. */
 const NOT_HARDWARE = ["pts", "shm", "mqueue"];

@@ -1,4 +1,5 @@
 import { Fault } from "../../base/fault";
+import type { FieldName } from "../../policy/fields";
 import { logsIn, takes, vaultSecretsOf } from "../../policy/needs";
 import type { Policy, Rule } from "../../policy/policy";
 import { insertsOf, replaceInserts } from "../../secrets/path";
@@ -13,6 +14,7 @@ import {
   discover,
   formsOf,
   globsOf,
+  hasSeveralShapes,
   isRepositoryClaim,
   templatedMounts,
   type Bound,
@@ -96,15 +98,21 @@ function pathNotes(
   ];
 }
 
+/** The rule's field that a claim is a segment of: `refs/heads/main` is sent as `ref_kind` and `ref_name`. */
+function fieldOf(claim: string): string {
+  if (isRepositoryClaim(claim)) return "repository";
+  return ["ref_kind", "ref_name"].includes(claim) ? "ref" : claim;
+}
+
 /** The key's holder chooses the claims, so a claim that the rule leaves open opens every folder that it can name. */
 function claimNotes(policy: Policy, rule: Rule, bounds: Map<string, Bound>): string[] {
   const claims = [...bounds.keys()];
-  const fieldOf = (claim: string): string =>
-    isRepositoryClaim(claim) ? "repository" : claim.replace(/^ref_(?:kind|name)$/, "ref");
   const fields = [...new Set(claims.map(fieldOf))];
   // Vault holds each segment to a list of its own, so `a/x` and `b/y` also allow `a/y`.
   const mixed = fields.filter(
-    (field) => claims.filter((claim) => fieldOf(claim) === field && bounds.get(claim)?.varies).length > 1,
+    (field) =>
+      claims.filter((claim) => fieldOf(claim) === field && bounds.get(claim)?.varies).length > 1 &&
+      hasSeveralShapes(rule, field as FieldName),
   );
   const isById =
     fields.includes("repository") &&

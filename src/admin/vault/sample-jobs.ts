@@ -37,8 +37,9 @@ function valuesOf(rule: Rule, field: FactName): string[] | undefined {
 
 const DEFAULTS: Facts = { repository: `${ANY}/${ANY}`, ref: `refs/heads/${ANY}` };
 
+/** `${repository_owner}` and `${repository_name}` are both cut from the fact `repository`. */
 const factOf = (insert: string): FactName =>
-  insert.replace(/^repository_(?:owner|name)$/, "repository") as FactName;
+  ["repository_owner", "repository_name"].includes(insert) ? "repository" : (insert as FactName);
 
 /** A role is bound to the facts in all of its rule's paths, so every login needs a value for each. */
 function forTheLogin(policy: Policy, rule: Rule): Facts {

@@ -68,6 +68,15 @@ function repositoryGlobs(settings: Settings, rule: Rule, claim: string): string[
 export const isRepositoryClaim = (claim: string): boolean =>
   /^repository_(?:owner|name)$|^(?:group|project)_\d$/.test(claim);
 
+/** A `**` with two more segments after it, as in `acme/**` followed by `/team/app`. */
+const GLOBSTAR_AMONG_GROUPS = /\*\*\/.*\//;
+
+/** Whether the field can be fitted in ways whose segments could be mixed up. `acme/**` fits at many depths, but alike. */
+export function hasSeveralShapes(rule: Rule, field: FieldName): boolean {
+  const globs = globsOf(rule, field) ?? [];
+  return globs.length > 1 || globs.some((glob) => GLOBSTAR_AMONG_GROUPS.test(glob));
+}
+
 export function boundOf(settings: Settings, rule: Rule, claim: string): Bound {
   const bound = (globs: string[], ignoresCase: boolean): Bound => ({
     globs: globs.includes("*") ? ["*"] : [...new Set(globs)],

@@ -1,7 +1,7 @@
 import { closest } from "fastest-levenshtein";
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
-import { dig } from "../../base/json";
+import { dig, digList } from "../../base/json";
 import { claimsFor } from "../../identity/claims";
 import type { Job } from "../../job";
 import { guardPlaces, takes, usesVault, vaultSecretsOf } from "../../policy/needs";
@@ -11,7 +11,7 @@ import { splitKey, type Reference } from "../../secrets/reference";
 import { applicantFor, guardApplicant, methodOf, type Applicant } from "../../stores/vault/applicant";
 import type { Session } from "../../stores/vault/client";
 import { GUARD_ROLE, hasOwnGrant } from "../../stores/vault/grant";
-import { authMount } from "../../stores/vault/login";
+import { audiencesOf, authMount } from "../../stores/vault/login";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
 import { VaultStore } from "../../stores/vault/store";
 import { whyForbidden, type Access } from "./acl";
@@ -195,7 +195,11 @@ export class Verifier {
   ): Promise<string | undefined> {
     if (!this.rolesAreKnown) return undefined;
     const setup = "Run `jobguard vault setup`";
-    if (!(await this.readRole(applicant.role))) return `Vault has no role ${applicant.role}. ${setup}`;
+    const role = await this.readRole(applicant.role);
+    if (!role) return `Vault has no role ${applicant.role}. ${setup}`;
+    const [bound, sent] = [digList(role, "bound_audiences"), audiencesOf(this.policy, this.env)];
+    if (methodOf(this.policy) !== "kubernetes" && !sent.some((audience) => bound.includes(audience)))
+      return `the role ${applicant.role} does not accept the audience ${sent[0]}. ${setup}`;
     const signed = methodOf(this.policy) === "runner-key";
     const why = await whyForbidden(this.browser, authMount(this.policy), { ...applicant, signed }, access);
     return (

@@ -20,12 +20,12 @@ function dayMistake(day: string): string | undefined {
   return `"${day}" is not a day. Write mon to sun, a day of the month (1 to 31, last), or a month and day (12-24)`;
 }
 
+/** `UTC`, `Europe/Zurich` or `Etc/GMT+1`, but not an offset such as `+01:00`, which knows no summer time. */
+const ZONE_NAME = /^[A-Za-z][\w+/-]*$/;
+
 // Asking Intl loads its data, which takes longer than the rest of the hook. `jobguard check` and the window
 // check itself ask; here only the shape is tested.
-const zone = v.pipe(
-  text,
-  v.regex(/^[A-Za-z][\w+/-]*$/, "must be a time zone's name, such as Europe/Zurich or UTC"),
-);
+const zone = v.pipe(text, v.regex(ZONE_NAME, "must be a time zone's name, such as Europe/Zurich or UTC"));
 
 /** `9:00`, `23:59:59`, or `24:00` for the end of the day. */
 const TIME_OF_DAY = /^(?:(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?|24:00)$/;
@@ -61,11 +61,16 @@ export function secondsOf(time: string): number {
   return hours * 3600 + minutes * 60 + seconds;
 }
 
-const digest = v.pipe(
+/** `alpine@sha256:` and 64 hex digits. The name can be left out, since only the digest is compared. */
+const DIGEST_WITH_ANY_NAME = /^(?:[^@\s]+@)?sha256:[0-9a-f]{64}$/;
+/** `sha256:v1:` and 64 hex digits. The `v1` is the version of what is hashed. */
+const SCRIPT_HASH = /^sha256:v1:[0-9a-f]{64}$/;
+
+const digest = v.pipe(text, v.regex(DIGEST_WITH_ANY_NAME, "must be NAME@sha256: and 64 hex digits"));
+const hash = v.pipe(
   text,
-  v.regex(/^(?:[^@\s]+@)?sha256:[0-9a-f]{64}$/, "must be NAME@sha256: and 64 hex digits"),
+  v.regex(SCRIPT_HASH, "must be sha256:v1: and 64 hex digits, as `jobguard hash` prints it"),
 );
-const hash = v.pipe(text, v.regex(/^sha256:v1:[0-9a-f]{64}$/, "must be a hash as `jobguard hash` prints it"));
 
 export const requirements = mapping({
   image: described(

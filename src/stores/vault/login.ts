@@ -56,7 +56,10 @@ const FIXES: [RegExp, string][] = [
     "Vault cannot verify the token. Check the mount's keys, and that Vault can reach the issuer.",
   ],
   [/not yet valid|in the future|is expired/, "The clocks of the runner and Vault differ. Synchronise them."],
-  [/audience/, "Make vault.auth.audience equal to the role's bound_audiences."],
+  [
+    /audience/,
+    "Run `jobguard vault setup`, or make vault.auth.audience equal to the role's bound_audiences.",
+  ],
   [
     /invalid issuer/,
     "The mount is for another issuer. The runner key and OIDC each need a mount of their own.",
