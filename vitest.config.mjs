@@ -10,7 +10,19 @@ const QUICK = [
   "test/github/{job,message,output,worker}.test.ts",
   "test/gitlab/{facts,filter}.test.ts",
 ];
-const FILES = { containers: { include: [CONTAINERS] }, quick: { include: QUICK } };
+/** These depend on how the server behaves, so they run a second time against HashiCorp Vault. */
+const VAULT = [
+  "test/stores/vault-*.test.ts",
+  "test/hook/{approval,github-app,secrets}.test.ts",
+  "test/cli/{check-vault,doctor,steps,terminal}.test.ts",
+  "test/youshallnotpass/*.test.ts",
+  "test/promises.test.ts",
+];
+const FILES = {
+  containers: { include: [CONTAINERS] },
+  quick: { include: QUICK },
+  vault: { include: VAULT, env: { JOBGUARD_TEST_SERVER: "hashicorp" } },
+};
 
 export default defineConfig(({ mode }) => ({
   test: {

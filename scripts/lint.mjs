@@ -1,8 +1,10 @@
-import { run, shellcheck } from "./tools.mjs";
+import { onPath, run } from "./tools.mjs";
+
+if (!onPath("shellcheck")) throw new Error("Install shellcheck, as with `apt-get install shellcheck`.");
 
 run("npx", ["eslint", "--max-warnings=0", "."]);
 run("npx", ["prettier", "--check", "."]);
-run(shellcheck(), [
+run("shellcheck", [
   "hook/job-started.sh",
   "hook/job-completed.sh",
   "hook/bin/jobguard",

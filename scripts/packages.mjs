@@ -1,5 +1,5 @@
 // The packages that are in the bundle, as licence texts and as an SBOM. ncc's own list of licences leaves some out.
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, realpathSync } from "node:fs";
 import { join } from "node:path";
 import { root } from "./tools.mjs";
 
@@ -16,7 +16,9 @@ function withDependencies(name) {
 /** `prebundled` names the packages whose own script already holds their dependencies. */
 export function packagesOf(files, prebundled) {
   const read = [...files].flatMap((path) => PACKAGE_OF_SCRIPT.exec(path)?.[1] ?? []);
-  const folders = new Set([...read, ...prebundled.flatMap(withDependencies)]);
+  const folders = new Set(
+    [...read, ...prebundled.flatMap(withDependencies)].map((folder) => realpathSync(folder)),
+  );
   return [...folders]
     .map((folder) => {
       const { name, version, license } = manifestIn(folder);

@@ -1,4 +1,4 @@
-// Packs the present build as release/jobguard-VERSION.tar.gz, with its checksum. It needs GNU tar and gzip.
+// Packs the present build as release/jobguard-VERSION.tar.gz, with its checksum. It needs git, GNU tar and gzip.
 // The bytes depend only on the source: order, times, owners and modes are fixed, and compiled code is left out.
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
@@ -11,15 +11,20 @@ const output = resolve(process.argv[2] ?? join(root, "release"));
 const name = `jobguard-${JSON.parse(readFileSync(join(root, "package.json"), "utf8")).version}`;
 const build = readFileSync(join(root, "hook/dist/current"), "utf8").trim();
 
+/** Only what git tracks, so that a key which was made beside an example policy is not shipped. */
+const tracked = execFileSync(
+  "git",
+  ["ls-files", "-z", "hook", "policies", "docs", "README.md", "CONTRIBUTING.md", "LICENSE"],
+  { cwd: root, encoding: "utf8" },
+)
+  .split("\0")
+  .filter(Boolean);
+
 /** Each path in the archive, and where it comes from. */
 const CONTENTS = {
   jobguard: "scripts/jobguard.sh",
-  hook: "hook",
-  policies: "policies",
-  docs: "docs",
-  "README.md": "README.md",
-  "CONTRIBUTING.md": "CONTRIBUTING.md",
-  LICENSE: "LICENSE",
+  ...Object.fromEntries(tracked.map((path) => [path, path])),
+  "hook/dist": "hook/dist",
   "THIRD-PARTY-LICENSES.txt": `hook/dist/${build}/LICENSES.txt`,
   "sbom.cdx.json": "hook/dist/sbom.cdx.json",
 };

@@ -1,8 +1,8 @@
-// Makes a fresh clone ready: packages, the bundle, and with `test` or `containers` every program that those tests need.
+// Makes a fresh clone ready: packages, the bundle, and with `test`, `vault` or `containers` every program that those tests need.
 import { existsSync, mkdirSync, realpathSync, statSync, unlinkSync } from "node:fs";
 import { basename, join } from "node:path";
 import { prepareContainers } from "./containers.mjs";
-import { bao, lastRelease, moto, node, openApi, root, run } from "./tools.mjs";
+import { bao, hashiCorpVault, lastRelease, moto, node, openApi, root, run } from "./tools.mjs";
 
 const marker = join(root, "node_modules/.package-lock.json");
 if (
@@ -24,6 +24,7 @@ if (
 run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test")
   for (const tool of [bao, moto, openApi, lastRelease, () => node(20), () => node(24)]) tool();
+if (process.argv[2] === "vault") for (const tool of [hashiCorpVault, lastRelease]) tool();
 if (process.argv[2] === "containers")
   for (const tool of [bao, lastRelease, () => node(24), prepareContainers]) tool();
 

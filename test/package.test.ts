@@ -32,7 +32,7 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
 
   test("the release has the same bytes from another clone, a true checksum, and the licence of each package", async () => {
     const [clone, here] = [await repository(), scratch()];
-    await shell("umask 077; chmod -R go= .; npm run release", {
+    await shell("umask 077; chmod -R go= .; echo private >policies/runner.key; npm run release", {
       cwd: clone,
       env: { ...withoutNpmRun, TZ: "Asia/Tokyo" },
     });
@@ -45,8 +45,11 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
     await shell("sha256sum --check *.sha256; tar --strip-components=1 -xzf *.tar.gz", { cwd: here });
     const { components } = JSON.parse(readFileSync(join(here, "sbom.cdx.json"), "utf8"));
     const imported = await shell(`grep -rhoP '(?<=from ")(?!node:|\\.)[^"/]+' src | sort -u`, { cwd: root });
-    expect(components.map(({ name }) => name)).toEqual(
-      expect.arrayContaining([...imported.trim().split("\n"), "brace-expansion"]),
+    // What those bring into the bundle. The build leaves out the transports of pino and node-vault.
+    const indirect = `@isaacs/nonrecursive-glob-match @pinojs/redact @vercel/ncc atomic-sleep balanced-match brace-expansion
+      on-exit-leak-free pino-std-serializers quick-format-unescaped safe-stable-stringify sonic-boom`;
+    expect(components.map(({ name }) => name).sort()).toEqual(
+      `${imported} ${indirect}`.trim().split(/\s+/).sort(),
     );
     const licences = readFileSync(join(here, "THIRD-PARTY-LICENSES.txt"), "utf8");
     expect(components.filter(({ name, version }) => !licences.includes(`== ${name} ${version} (`))).toEqual(

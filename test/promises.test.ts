@@ -96,7 +96,8 @@ describe("its policies", () => {
       const [{ verdict, rule, tier, approval, secrets }, now] = (
         await Promise.all([released(words), jobguard(words)])
       ).map(json);
-      expect({ rule: undefined, ...now }).toMatchObject({ verdict, rule, tier, approval, secrets });
+      expect({ rule: undefined, ...now }).toMatchObject({ verdict, rule, tier, approval });
+      expect(now.secrets).toEqual(secrets);
     }
   });
 });
@@ -167,10 +168,10 @@ test("its installation is upgraded, and then removed with the runner's own hook 
 });
 
 describe("what it put into Vault", () => {
-  let vault, host, env;
+  let vault, site, host, env;
   beforeAll(async () => {
     vault = await startVault();
-    const site = await serve(() => [204]);
+    site = await serve(() => [204]);
     const rules = [
       { name: "asks", repository: "acme/asks", require: { approval: true } },
       { ...APP, run_key: true, secrets: { KEY: "secret/repos/acme/app/a#key" } },
@@ -196,10 +197,14 @@ describe("what it put into Vault", () => {
     "after %s set-up, both serve jobs with the same run key, and take each other's approvals",
     async (_, run) => {
       expect(await run(["vault", "setup"], { env })).toMatchObject({ status: 0 });
+      site.requests.length = 0;
       const [old, now] = [await host.run({ hook: HOOK }), await host.run()];
       expectAdmitted(old, { KEY: "a-secret-value", JOBGUARD_RUN_KEY: expect.any(String) });
       expectAdmitted(now, old.variables);
-      expect(old.log + now.log).not.toContain("chat was not told");
+      const posts = site.requests.map(({ headers, body }) => [headers.authorization, JSON.parse(body)]);
+      expect(posts.map(([token]) => token)).toEqual(Array(2).fill("Bearer chat-token-value"));
+      // A receiver of its messages finds the same fields in the new ones.
+      expect(posts[1]).toMatchObject(posts[0]);
 
       const approver = { ...env, VAULT_TOKEN: await vault.tokenWith(["jobguard-mixed-approve-any"]) };
       for (const [hook, approve] of [

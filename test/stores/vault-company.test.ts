@@ -1,6 +1,16 @@
 // What a company puts between a runner and its secrets: replicas, namespaces and agents.
 import { beforeAll, describe, expect, test } from "vitest";
-import { APP, expectAdmitted, expectStopped, Host, relay, serve, startProxy, startVault } from "../support";
+import {
+  APP,
+  expectAdmitted,
+  expectStopped,
+  isOpenBao,
+  Host,
+  relay,
+  serve,
+  startProxy,
+  startVault,
+} from "../support";
 
 const ADMIN = { env: { VAULT_TOKEN: "root" } };
 const allow = [{ ...APP, secrets: { KEY: "secret/repos/acme/app/a#key" } }];
@@ -27,7 +37,7 @@ test("a DR secondary is passed over, and named at once if there is nothing else"
   expect(secondary.requests.filter(({ method }) => method === "POST")).toHaveLength(3);
 });
 
-test("a path into a child namespace is granted, read, checked and renewed", async () => {
+test.runIf(isOpenBao())("a path into a child namespace is granted, read, checked and renewed", async () => {
   await vault.write("sys/namespaces/admin");
   await vault.write("admin/sys/namespaces/team");
   for (const version of ["1", "2"])

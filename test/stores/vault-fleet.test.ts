@@ -1,5 +1,15 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { APP, expectAdmitted, expectStopped, forward, relay, serve, startCluster, until } from "../support";
+import {
+  APP,
+  expectAdmitted,
+  expectStopped,
+  isOpenBao,
+  forward,
+  relay,
+  serve,
+  startCluster,
+  until,
+} from "../support";
 
 const names = ["A", "B", "C", "D", "E"];
 const secrets = Object.fromEntries(names.map((name) => [name, `secret/repos/\${repository}/${name}#key`]));
@@ -44,7 +54,7 @@ describe("behind Vault Enterprise's rule, which refuses to forward on request", 
   const enterprise = ({ headers }) =>
     headers["x-vault-inconsistent"] === "forward-active-node" ? [400, { errors: [FORBIDDEN] }] : undefined;
 
-  test("a job gets its secrets and its run's key from a standby", async () => {
+  test.runIf(isOpenBao())("a job gets its secrets and its run's key from a standby", async () => {
     const front = await relay(nodes[1].address, enterprise);
     host.use({
       vault: { address: front.address },

@@ -6,6 +6,7 @@ import {
   certificate,
   expectAdmitted,
   expectStopped,
+  isOpenBao,
   Host,
   relay,
   serve,
@@ -90,7 +91,7 @@ test.each([
 });
 
 test.each([
-  [{ audience: "other" }, /invalid audience[^]*Make vault.auth.audience equal/],
+  [{ audience: "other" }, /invalid audience[^]*make vault.auth.audience equal/],
   [{ role: "absent" }, /could not be found[^]*Create the role/],
   [{ role: "deploy" }, /claim "tier" does not match[^]*shows the claims/],
   [{ mount: "absent" }, /permission denied[^]*Check that the mount exists/],
@@ -188,7 +189,7 @@ test("kubernetes", async () => {
   );
 });
 
-test("a namespace, from the policy or the variable", async () => {
+test.runIf(isOpenBao())("a namespace, from the policy or the variable", async () => {
   await vault.write("sys/namespaces/team");
   const own = new Host({ pool: "inner", vault: { address: vault.address, namespace: "team" }, allow });
   await own.cli(["keygen"]);

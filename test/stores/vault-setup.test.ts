@@ -3,6 +3,7 @@ import {
   APP,
   expectAdmitted,
   expectStopped,
+  isOpenBao,
   FORK,
   Host,
   inEnvironment,
@@ -175,7 +176,7 @@ test("a mistyped --kv-mount makes no engine and leaves a pool that is in use alo
   expect((await vault.call("GET", "sys/mounts")).data).not.toHaveProperty("secert/");
 });
 
-test("the printed commands keep to the policy's namespace", async () => {
+test.runIf(isOpenBao())("the printed commands keep to the policy's namespace", async () => {
   await vault.write("sys/namespaces/printed");
   const own = new Host({ pool: "inner", vault: { address: vault.address, namespace: "printed" }, allow });
   await own.cli(["keygen"]);

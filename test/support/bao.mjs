@@ -1,5 +1,5 @@
-// Real OpenBao servers on loopback.
-import { spawn } from "node:child_process";
+// Real OpenBao servers on loopback, or with `npm run test:vault` real HashiCorp Vault.
+import { execFileSync, spawn } from "node:child_process";
 import { symlinkSync, writeFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
@@ -7,6 +7,9 @@ import { join } from "node:path";
 import { bao } from "../../scripts/tools.mjs";
 import { exec, Host, scratch, until } from "./host.mjs";
 import { freePort } from "./servers.mjs";
+
+/** Vault's free edition has no namespaces, and gives no X-Vault-Index. */
+export const isOpenBao = () => execFileSync(bao(), ["version"], { encoding: "utf8" }).startsWith("OpenBao");
 
 const running = [];
 
