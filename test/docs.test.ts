@@ -20,17 +20,35 @@ const blocks = (page, language) =>
     .map(([, , text]) => text);
 const yaml = pages.flatMap((page) => blocks(page, "yaml").map((text) => [page, text]));
 
-// A block that is no policy starts with a comment that says what it is.
-const isPolicy = ([, text]) => !text.startsWith("# ") || text.startsWith("# /etc/jobguard/");
+// Each block starts with a comment that says what it is.
+const isPolicy = ([, text]) => text.startsWith("# /etc/jobguard/policy.yaml");
+const isAddition = ([, text]) => /^# (?:In the policy|An included)/.test(text);
 
 test.each(yaml.filter(isPolicy))("a policy in %s passes check", async (_, text) => {
-  const host = new Host(text);
-  for (const name of ["rules.yaml", "rules.d/a.yaml"]) host.write(name, "version: 1");
-  const { status, stdout } = await host.cli(["check"]);
+  const { status, stdout } = await new Host(text).cli(["check"]);
   expect(status, stdout).toBe(0);
 });
 
+test.each(yaml.filter(isPolicy))("a policy in %s can be pasted whole", (_, text) => {
+  const { pool, vault, audit } = parse(text);
+  // A runner does not have the admin's VAULT_ADDR, and a policy without `audit` keeps no log.
+  expect(Boolean(vault?.address)).toBe(Boolean(pool ?? vault));
+  expect(audit?.file).toBe("/var/log/jobguard/audit.jsonl");
+});
+
+test.each(yaml.filter(isAddition))(
+  "an addition in %s passes check with the tutorial's policy",
+  async (_, text) => {
+    const base = { pool: "builders", vault: { address: "https://vault.example.com", grants: "rules" } };
+    const host = new Host({ ...base, ...parse(text) });
+    for (const name of ["team.yaml", "rules.d/a.yaml"]) host.write(name, "version: 1");
+    const { status, stdout } = await host.cli(["check"]);
+    expect(status, stdout).toBe(0);
+  },
+);
+
 test.each(yaml.filter((block) => !isPolicy(block)))("another YAML block in %s is well-formed", (_, text) => {
+  expect(text).toMatch(/^# /);
   expect(parse(text)).toBeTypeOf("object");
 });
 

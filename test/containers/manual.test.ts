@@ -57,10 +57,7 @@ const PAGES = {
   },
   "log.md": { given: [INIT, job("true"), job("true", WEB)] },
   "secrets.md": {
-    given: [
-      KEYED,
-      `${NPM}; vault kv put secret/app/db host=db.example.com password=kT9vQ2xLm4Rz; vault kv put secret/app/cluster config=Zq7w1Nf5Hs8b`,
-    ],
+    given: [KEYED],
     shows: [job('echo "$DB_HOST, $DB_PASSWORD, $NPM_TOKEN"')],
   },
   "vault.md": { given: [INSTALL, NPM] },

@@ -27,7 +27,7 @@ test("the README's commands guard a job, doctor is content, and the log survives
   const admits = async () =>
     expect((await machine.job("runner", "true")).variables).toEqual({ NPM_TOKEN: "npm_example_token" });
   await admits();
-  await machine.sh("jobguard doctor --runner-dir /srv/runner; logrotate --force /etc/logrotate.d/jobguard");
+  await machine.sh("jobguard doctor; logrotate --force /etc/logrotate.d/jobguard");
   await admits();
   await machine.sh("logrotate --force /etc/logrotate.d/jobguard; chown root /var/log/jobguard/audit.jsonl");
   expect(await machine.sh("jobguard install --runner-dir /srv/runner")).toBe(
@@ -70,6 +70,31 @@ test("the archive installs with the runner's Node alone, and root does not run t
   await machine.sh(
     "jobguard uninstall --runner-dir /srv/runner; test ! -e /opt/jobguard; test ! -L /usr/local/bin/jobguard",
   );
+});
+
+test("the archive warns of an older command that hides its own, and mends a damaged installation", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("runner");
+  await machine.download();
+  const install = "/root/jobguard-*/jobguard install --runner-dir /srv/runner";
+  await machine.sh(
+    "cd /root; tar -xzf *.tar.gz; ln -s /src/.tools/jobguard-*/hook/dist/jobguard.js /usr/local/bin/jobguard",
+  );
+  expect(await machine.sh(install)).toContain("/usr/local/bin/jobguard is another copy of jobguard");
+  expect(await machine.sh(`rm /usr/local/bin/jobguard; ${install}`)).toBe(
+    "done: put the command at /usr/local/bin/jobguard",
+  );
+
+  for (const lost of ["dist/job-started.js", "dist/current", "dist"]) {
+    const damaged = await machine.try(
+      `rm -r /opt/jobguard/hook/${lost}; jobguard install --runner-dir /srv/runner`,
+    );
+    expect(damaged).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining("Unpack the release archive"),
+    });
+    await machine.sh(`${install}; jobguard check`);
+  }
 });
 
 test("the runner's own Node loads the code that it compiled", async () => {
