@@ -1,5 +1,15 @@
 import { existsSync } from "node:fs";
-import { isMap, isSeq, parseDocument, type Document, type YAMLMap } from "yaml";
+import {
+  isAlias,
+  isMap,
+  isNode,
+  isSeq,
+  parseDocument,
+  visit,
+  type Document,
+  type Node,
+  type YAMLMap,
+} from "yaml";
 import { Fault } from "../base/fault";
 import { takes } from "../policy/needs";
 import type { Rule } from "../policy/policy";
@@ -40,10 +50,25 @@ function settle(document: Document, path: string[], value: string | undefined): 
 
 const KEYS_OF_INIT = ["name", "repository", "ref", "secrets"];
 
+const BY_HAND =
+  "Edit the policy by hand. Then run `jobguard install`, `jobguard keygen` and `jobguard vault setup`.";
+/** What makes `refs/tags/v*`, `acme/{app,web}` or `!acme/app` a pattern and not one name. */
+const PATTERN_MARK = /[*{]|^!/;
+
+/** With an anchor or an alias, as in `secrets: &common`, a secret that is added here would reach another rule too. */
+function isShared(node: Node): boolean {
+  let found = false;
+  visit(node, (_, each) => {
+    found ||= isAlias(each) || (isNode(each) && each.anchor !== undefined);
+  });
+  return found;
+}
+
 /** Whether a rule is of the kind that `init` writes: for this one repository, with no condition but a ref. */
 function isPlain(node: unknown, repository: string): node is YAMLMap {
   return (
     isMap(node) &&
+    !isShared(node) &&
     node.items.every(({ key }) => KEYS_OF_INIT.includes(String(key))) &&
     String(node.get("repository")).toLowerCase() === repository.toLowerCase()
   );
@@ -58,7 +83,18 @@ function expectNoRuleById(present: Rule[], repository: string): void {
     throw new Fault(
       "usage",
       `rule "${byId.name}" goes by a numeric id, so init cannot tell whether it is for ${repository}`,
-      "Edit the policy by hand. Then run `jobguard install`, `jobguard keygen` and `jobguard vault setup`.",
+      BY_HAND,
+    );
+}
+
+/** A new rule comes before every included one. `init` can tell whether a name is among their jobs, but not a pattern. */
+function expectNoPatternBeforeIncludes(document: Document, rule: Record<string, string>): void {
+  const pattern = [rule.repository, rule.ref].find((value) => value && PATTERN_MARK.test(value));
+  if (pattern && document.has("include"))
+    throw new Fault(
+      "usage",
+      `a rule for the pattern ${pattern} could take jobs from the rules that the policy includes`,
+      BY_HAND,
     );
 }
 
@@ -69,9 +105,10 @@ function expectNoRuleById(present: Rule[], repository: string): void {
 function addRules(document: Document, present: Rule[], { repository, ref, secrets }: Answers): void {
   if (!document.has("allow")) document.set("allow", document.createNode([]));
   const nodes = document.get("allow");
-  if (!isSeq(nodes)) return;
+  if (!isSeq(nodes) || nodes.anchor)
+    throw new Fault("usage", "init does not change an allow list with an anchor or an alias", BY_HAND);
   const insert = (place: number, rule: Record<string, string>): void => {
-    expectNoRuleById(present, repository);
+    expectNoPatternBeforeIncludes(document, rule);
     nodes.items.splice(place, 0, document.createNode(rule));
   };
   const own = present.filter((rule) => rule.repository && takes(rule, "repository", repository));
@@ -109,7 +146,9 @@ export function policyChanges(path: string, present: Rule[], answers: Answers): 
   for (const [key, value] of Object.entries(answers.vault)) settle(document, ["vault", key], value);
   if (!before) settle(document, ["vault", "grants"], "rules");
   if (!document.has("audit")) document.setIn(["audit", "file"], auditFileFor(path));
+  const rulesBefore = String(document.get("allow"));
   addRules(document, present, answers);
+  if (String(document.get("allow")) !== rulesBefore) expectNoRuleById(present, answers.repository);
   const text = document.toString({ lineWidth: 0 });
   validate(policyDocument, new Source(path, text));
   return text === asItWas

@@ -6,7 +6,7 @@ import { credentialPath } from "../identity/credential";
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { expectOk } from "../stores/vault/client";
-import { canUse } from "./access";
+import { canUse, writableThrough } from "./access";
 import { applyChanges, type Change } from "./change";
 import { writeAtomically } from "./files";
 import { isRunnersFolder, runnerUser, singleUseOf, type InstallOptions, planFor } from "./host";
@@ -41,6 +41,16 @@ function lockChanges(envFile: string, owner: User | undefined): Change[] {
     if (lstatSync(envFile).isFile()) chmodSync(envFile, 0o640);
   };
   return [{ description: `keep jobs from changing ${envFile}`, apply }];
+}
+
+/** Whoever owns a folder above the runner's, such as its user's home, can put another runner in its place. */
+function lockWarnings(envFile: string, owner: User | undefined): string[] {
+  const open = owner?.uid ? writableThrough(owner, envFile, "/") : undefined;
+  return open
+    ? [
+        `warning: a job can still replace ${envFile} through ${open}, and so unset the hook. Move the runner under a folder that root owns, or use --single-use.`,
+      ]
+    : [];
 }
 
 /** A second runner, under another user, finds the first one's key. */
@@ -104,7 +114,7 @@ export async function initHost(
   const { changes, notes } = await planFor(host, options, context);
   carryOut(changes);
   carryOut([...keyChanges(settings, owner), ...(isRunner ? lockChanges(envFile, owner) : [])]);
-  tell(...notes, ...keyWarnings(settings, owner));
+  tell(...notes, ...keyWarnings(settings, owner), ...(isRunner ? lockWarnings(envFile, owner) : []));
   tell(...(await setUpVault(path, env)));
   return { restart: changes.some(({ needsRestart }) => needsRestart), isRunner, mode: settings.mode };
 }

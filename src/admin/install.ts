@@ -89,7 +89,8 @@ class Registry {
 /** The folders of the runners that use the hook, or none if it is also installed for the system or for GitLab. */
 export function installedRunners(prefix: string): string[] {
   const places = Object.keys(new Registry({ prefix }).users);
-  return places.every((place) => basename(place) === ".env") ? places.map((place) => dirname(place)) : [];
+  if (places.some((place) => basename(place) !== ".env")) return [];
+  return places.map((place) => dirname(place)).filter((folder) => fs.existsSync(folder));
 }
 
 /** A trial in a temporary folder, or by someone who is not root, leaves the system's logrotate alone. */

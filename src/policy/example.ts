@@ -9,11 +9,15 @@ const DESCRIBES_PULL_REQUEST = /^(?:pull_request|issue_comment$|merge_request_ev
 
 /** A real job of such a kind may be for a pull request, and cannot tell which. */
 function hidesPullRequest({ event, origin = "" }: ExampleFacts): boolean {
-  const isOutsiders = ["fork", "unknown"].includes(origin.toLowerCase());
-  return (
-    event === "merge_group" || (isOutsiders && event !== undefined && !DESCRIBES_PULL_REQUEST.test(event))
-  );
+  if (event === undefined || DESCRIBES_PULL_REQUEST.test(event)) return false;
+  const whose = origin.toLowerCase();
+  const followsDependabot = event === "workflow_run" && whose === "dependabot";
+  return event === "merge_group" || followsDependabot || whose === "fork" || whose === "unknown";
 }
+
+/** Such a comment has the origin `unknown`, and its payload has all of the pull request's fields but the base. */
+const isCommentOnPullRequest = ({ event, origin }: ExampleFacts): boolean =>
+  event === "issue_comment" && origin?.toLowerCase() === "unknown";
 
 /**
  * A job written by a person. What they leave out, the job does not have, and so no rule matches on it. But where
@@ -32,6 +36,7 @@ export function exampleOf(facts: ExampleFacts): Job {
     fetched: facts.action ? [{ action: facts.action, resolved: [] }] : [],
     labels: facts.labels ?? [],
     people: { actor: person, triggering_actor: person },
+    ...(isCommentOnPullRequest(facts) && { base_ref: facts.base_ref }),
     ...(hidesPullRequest(facts) && {
       author: facts.author,
       author_association: facts.author_association,

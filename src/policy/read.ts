@@ -10,6 +10,12 @@ import { parseYaml } from "./parse-yaml";
 const HIGH_BYTES = /[\x80-\xff]+/g;
 const UNREADABLE = "\ufffd";
 
+/** Windows-1252 is Latin-1 but for the bytes 0x80 to 0x9f, which are these. Node 20's own decoder gets them wrong. */
+const WINDOWS_1252 = "€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ";
+
+const fromWindows1252 = (run: Buffer): string =>
+  [...run].map((byte) => WINDOWS_1252[byte - 0x80] ?? String.fromCharCode(byte)).join("");
+
 /** The keys that lead to text against which no job is matched. */
 const PROSE = ["contact", "allow.name", "deny.name", "tests.name"];
 
@@ -46,9 +52,13 @@ export function readPolicyText(path: string, what: string): string {
   visit(parseYaml(marked, path, lines).document, {
     Scalar(_, node, ancestors) {
       if (!String(node.value).includes(UNREADABLE) || isProse(node, ancestors)) return;
-      const { line } = lines.linePos(marked.indexOf(UNREADABLE, node.range?.[0]));
+      const [start = 0, end = 0] = node.range ?? [];
+      const offset = marked.slice(start, end).indexOf(UNREADABLE);
+      // Without the mark in its text, the value has that character from an escape.
+      if (offset < 0) return;
+      const { line } = lines.linePos(start + offset);
       throw new Fault("policy", `line ${line} of ${what} ${path} is not UTF-8`, "Save it as UTF-8.");
     },
   });
-  return decodeWith(bytes, (run) => new TextDecoder("windows-1252").decode(run));
+  return decodeWith(bytes, fromWindows1252);
 }

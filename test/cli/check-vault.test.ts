@@ -49,9 +49,14 @@ describe.each(["tiers", "rules"])("with %s", (grants) => {
     [{ secrets: { A: { vault: "secret/repos/acme/app/absent#token", optional: true } } }],
   ])("%j has no error", async (rule) => expect(await errorsOf(await hostWith(rule))).toEqual([]));
 
-  test("an audience that the role does not accept is an error", async () => {
-    const rule = { secrets: { A: "secret/repos/${repository}/npm#token" } };
+  test.each([
+    { secrets: { A: "secret/repos/${repository}/npm#token" } },
+    { export_token: true },
+    { run_key: true },
+    { require: { approval: true } },
+  ])("an audience that the role does not accept is an error for %j", async (rule) => {
     const host = await hostWith(rule);
+    expect(await errorsOf(host)).toEqual([]);
     host.use(policyWith(rule, { vault: { auth: { audience: "renamed" } } }));
     expect(await errorsOf(host)).toEqual([expect.stringContaining("does not accept the audience renamed")]);
   });

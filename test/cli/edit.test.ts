@@ -189,6 +189,13 @@ test("a Windows-1252 character in a comment is read, beside UTF-8 in a rule", as
   expectAdmitted(await new Host(Buffer.concat(parts)).run({ ref: "refs/heads/é" }));
 });
 
+test("a name in Windows-1252 has the quotes and signs of that code page", async () => {
+  const text =
+    'version: 1\nallow: [{ name: Zo\xeb\x92s \x80\x9f, repository: acme/app }]\ndeny: [{ label: "\\ufffd" }]';
+  const host = new Host(Buffer.from(text, "latin1"));
+  expect((await host.cli(["explain", "--repository", "acme/app"])).stdout).toContain("Zoë’s €Ÿ");
+});
+
 test("a pattern in a legacy code page is not guessed at, since its deny rule could then match nothing", async () => {
   const text = (rule) =>
     Buffer.from(
@@ -370,6 +377,11 @@ test("explain refuses an example whose pull request a real job could not tell, a
   expectStopped(await host.run({ event: "merge_group" }), "cannot be ruled out");
   expect(await status("--event merge_group")).toBe(1);
   expect(await status("--event workflow_run --origin fork")).toBe(1);
+  expect(await status("--event workflow_run --origin dependabot")).toBe(1);
   expect(await status("--event pull_request --origin fork")).toBe(0);
   expect(await status("--event push")).toBe(0);
+  expect(await status("--event issue_comment --origin unknown")).toBe(0);
+  host.setPolicy({ deny: [{ base_ref: "refs/heads/release" }], allow: [{ ...APP, origin: "*" }] });
+  expect(await status("--event issue_comment --origin unknown")).toBe(1);
+  expect(await status("--event issue_comment")).toBe(0);
 });

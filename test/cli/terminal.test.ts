@@ -147,12 +147,45 @@ test("init widens no rule of the admin's, and goes round none", async () => {
   // A rule on an id may be for this repository, wherever it stands.
   const gated = { name: "gated", repository_owner_id: "77", require: { approval: true } };
   host.write("more.yaml", JSON.stringify({ version: 1, allow: [gated] }));
-  for (const rules of [{ include: "more.yaml" }, { allow: [gated] }]) {
+  const main = { name: "main", repository: "acme/app", ref: "refs/heads/main" };
+  for (const rules of [{ include: "more.yaml" }, { allow: [gated] }, { allow: [gated, main] }]) {
     host.setPolicy({ pool: "default", vault: { grants: "rules" }, ...rules });
     expect(await init()).toMatchObject({
       status: 2,
       stdout: "",
       stderr: expect.stringContaining('rule "gated" goes by a numeric id'),
+    });
+  }
+
+  // A pattern can cover an included rule's jobs, though that rule does not match the pattern's own text.
+  const tags = { repository: "acme/app", ref: "refs/tags/v*", require: { approval: true } };
+  host.write("more.yaml", JSON.stringify({ version: 1, allow: [tags] }));
+  host.setPolicy({ pool: "default", vault: { grants: "rules" }, include: "more.yaml" });
+  for (const pattern of [
+    ["--ref", "refs/tags/*"],
+    ["--ref", "refs/{tags,heads}/v1"],
+    ["--repository", "acme/*"],
+  ])
+    expect(await init(...pattern)).toMatchObject({
+      status: 2,
+      stdout: "",
+      stderr: expect.stringContaining(`the pattern ${pattern[1]} could take jobs`),
+    });
+
+  // Through an anchor, the new secret would reach the second rule too.
+  const mine = "name: main, repository: acme/app, ref: refs/heads/main";
+  const forks = "name: forks, repository: acme/app, origin: fork";
+  for (const rules of [
+    `[{ ${mine}, secrets: &all { B: secret/b#b } }, { ${forks}, secrets: *all }]`,
+    `[{ ${forks}, secrets: &all { B: secret/b#b }, ref: refs/pull/** }, { ${mine}, secrets: *all }]`,
+    `[{ ${mine}, secrets: { A: &one secret/b#b } }, { ${forks}, secrets: { A: *one } }]`,
+    `[&main { ${mine} }, { <<: *main, name: branches, ref: refs/heads/** }]`,
+  ]) {
+    host.setPolicy(`version: 1\npool: default\nallow: ${rules}\n`);
+    expect(await init(), rules).toMatchObject({
+      status: 2,
+      stdout: "",
+      stderr: expect.stringContaining('rule "main" is for such jobs'),
     });
   }
 });

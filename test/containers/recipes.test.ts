@@ -216,3 +216,19 @@ test("init says what a second user's runner lacks, and takes nothing from the fi
   await machine.sh("chmod 700 /var/log/jobguard");
   expect(await machine.sh("jobguard install --runner-dir /srv/one")).toContain("runner cannot write");
 });
+
+test("init warns of a runner in its user's home, and doctor forgets a runner that was deleted", async () => {
+  const machine = await new Machine().boot();
+  await machine.addRunner("one");
+  await machine.sh("/src/test/support/add-runner.sh /home/runner/two two runner");
+  const init = (folder) => machine.sh(`jobguard init --runner-dir ${folder} --repository acme/app`);
+  expect(await init("/srv/one")).not.toContain("warning");
+  expect(await init("/home/runner/two")).toContain(
+    "can still replace /home/runner/two/.env through /home/runner,",
+  );
+  expect((await machine.try("jobguard doctor")).stderr).toContain("one of /srv/one, /home/runner/two");
+  await machine.sh("rm -r /home/runner/two; jobguard doctor");
+  await machine.sh(`mkdir /home/runner/two; jobguard uninstall --runner-dir /home/runner/two
+    jobguard uninstall --runner-dir /srv/one`);
+  expect((await machine.try("test -e /opt/jobguard")).status).toBe(1);
+});

@@ -4,7 +4,7 @@ import type { Env } from "../../base/files";
 import { dig, digList } from "../../base/json";
 import { claimsFor } from "../../identity/claims";
 import type { Job } from "../../job";
-import { guardPlaces, takes, usesVault, vaultSecretsOf } from "../../policy/needs";
+import { guardPlaces, logsIn, needsVault, takes, usesVault, vaultSecretsOf } from "../../policy/needs";
 import type { Policy, Rule } from "../../policy/policy";
 import { fill, insertsOf, replaceInserts } from "../../secrets/path";
 import { splitKey, type Reference } from "../../secrets/reference";
@@ -66,7 +66,7 @@ export class Verifier {
       }
     }
     if (unnamed.length === 0 && !found.some(({ level }) => level === "error"))
-      found.push(...(await this.ofRoles()));
+      found.push(...(await this.ofRoles()), ...(await this.ofAudiences()));
     const shown = found.map((finding) => ({ ...finding, message: finding.message.replaceAll(ANY, "*") }));
     return [...new Map(shown.map((finding) => [finding.message, finding])).values()];
   }
@@ -92,6 +92,41 @@ export class Verifier {
     }));
   }
 
+  /** The logins that read no secret: for a job's own token, for a run key and for an approval. */
+  private async ofAudiences(): Promise<VaultFinding[]> {
+    const { policy } = this;
+    if (!usesVault(policy)) return [];
+    const guard = await this.guardsApplicant();
+    const applicants = policy.allow
+      .filter((rule) => needsVault(policy, rule))
+      .map((rule) => (logsIn(policy, rule) ? applicantFor(policy, { origin: "internal" }, rule) : guard));
+    const found: VaultFinding[] = [];
+    for (const name of new Set(applicants.map(({ role }) => role))) {
+      const role = await this.readRole(name);
+      const message = role ? this.whyWrongAudience(name, role) : undefined;
+      if (message) found.push({ level: "error", message });
+    }
+    return found;
+  }
+
+  /** A pool with tiers that 0.1.0 set up has no role for the guard, which then logs in as the job. */
+  private async guardsApplicant(): Promise<Applicant> {
+    const { policy } = this;
+    const hasGuard = policy.vault?.grants === "rules" || Boolean(await this.readRole(GUARD_ROLE));
+    return (hasGuard && guardApplicant(policy)) || applicantFor(policy, { origin: "internal" });
+  }
+
+  private whyWrongAudience(name: string, role: unknown): string | undefined {
+    const { policy, env } = this;
+    // Without either setting, the audience is the runner's own VAULT_ADDR, which may differ from this shell's.
+    const isKnown = Boolean(policy.vault?.address ?? policy.vault?.auth?.audience);
+    if (!isKnown || methodOf(policy) === "kubernetes") return undefined;
+    const [bound, sent] = [digList(role, "bound_audiences"), audiencesOf(policy, env)];
+    return sent.some((audience) => bound.includes(audience))
+      ? undefined
+      : `the role ${name} does not accept the audience ${sent[0]}. Run \`jobguard vault setup\``;
+  }
+
   private get rolesAreKnown(): boolean {
     return !["approle", "token"].includes(methodOf(this.policy));
   }
@@ -109,8 +144,7 @@ export class Verifier {
     for (const { place, defaultKey } of guardPlaces(policy)) {
       const [path = ""] = guardPathsOf(policy, place);
       const mount = await browser.mountOf(path);
-      const hasGuard = policy.vault?.grants === "rules" || Boolean(await this.readRole(GUARD_ROLE));
-      const applicant = (hasGuard && guardApplicant(policy)) || applicantFor(policy, { origin: "internal" });
+      const applicant = await this.guardsApplicant();
       const reasons = mount
         ? [
             await this.whyMissing(mount, { store: "vault", path, key: splitKey(place).key ?? defaultKey }),
@@ -197,9 +231,8 @@ export class Verifier {
     const setup = "Run `jobguard vault setup`";
     const role = await this.readRole(applicant.role);
     if (!role) return `Vault has no role ${applicant.role}. ${setup}`;
-    const [bound, sent] = [digList(role, "bound_audiences"), audiencesOf(this.policy, this.env)];
-    if (methodOf(this.policy) !== "kubernetes" && !sent.some((audience) => bound.includes(audience)))
-      return `the role ${applicant.role} does not accept the audience ${sent[0]}. ${setup}`;
+    const wrongAudience = this.whyWrongAudience(applicant.role, role);
+    if (wrongAudience) return wrongAudience;
     const signed = methodOf(this.policy) === "runner-key";
     const why = await whyForbidden(this.browser, authMount(this.policy), { ...applicant, signed }, access);
     return (
