@@ -133,6 +133,9 @@ async function transcript(machine, block) {
   return text;
 }
 
+/** Prettier takes the spaces off the end of a page's lines. */
+const asShown = (output) => output.replaceAll(VAULT_ADDR, EXAMPLE_ADDRESS).replace(/ +$/gm, "");
+
 /** Without what differs from run to run: dates, times and versions, and the ids of keys, codes, entities and users. */
 const steady = (text) =>
   text
@@ -159,9 +162,7 @@ test.each(Object.entries(PAGES))("%s", async (page, { given = [], shows = [], af
     const path = kind === "yaml" && /^# (\/etc\/jobguard\/\S+)/.exec(block)?.[1];
     if (path) await machine.write(path, block.replaceAll(EXAMPLE_ADDRESS, VAULT_ADDR));
     const make = kind === "console" ? transcript : ["text", "json"].includes(kind) && outputs.shift();
-    const real =
-      make &&
-      `\`\`\`${kind}\n${(await make(machine, block)).replaceAll(VAULT_ADDR, EXAMPLE_ADDRESS)}\`\`\`\n`;
+    const real = make && `\`\`\`${kind}\n${asShown(await make(machine, block))}\`\`\`\n`;
     followed += real && steady(real) !== steady(part) ? real : part;
   }
   await after?.(machine);
