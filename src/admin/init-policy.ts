@@ -12,6 +12,7 @@ import {
 } from "yaml";
 import { Fault } from "../base/fault";
 import { takes } from "../policy/needs";
+import { hasWildcardOrBrace } from "../policy/pattern";
 import type { Rule } from "../policy/policy";
 import { readPolicyText } from "../policy/read";
 import { policyDocument } from "../policy/schema/document";
@@ -52,8 +53,8 @@ const KEYS_OF_INIT = ["name", "repository", "ref", "secrets"];
 
 const BY_HAND =
   "Edit the policy by hand. Then run `jobguard install`, `jobguard keygen` and `jobguard vault setup`.";
-/** What makes `refs/tags/v*`, `acme/{app,web}` or `!acme/app` a pattern and not one name. */
-const PATTERN_MARK = /[*{]|^!/;
+
+const isPattern = (value: string): boolean => hasWildcardOrBrace(value) || value.startsWith("!");
 
 /** With an anchor or an alias, as in `secrets: &common`, a secret that is added here would reach another rule too. */
 function isShared(node: Node): boolean {
@@ -89,7 +90,7 @@ function expectNoRuleById(present: Rule[], repository: string): void {
 
 /** A new rule comes before every included one. `init` can tell whether a name is among their jobs, but not a pattern. */
 function expectNoPatternBeforeIncludes(document: Document, rule: Record<string, string>): void {
-  const pattern = [rule.repository, rule.ref].find((value) => value && PATTERN_MARK.test(value));
+  const pattern = [rule.repository, rule.ref].find((value) => value && isPattern(value));
   if (pattern && document.has("include"))
     throw new Fault(
       "usage",

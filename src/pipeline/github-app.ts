@@ -80,9 +80,11 @@ export async function askAboutPeople(run: Run, rules: Rule[]): Promise<Job> {
   let made: People | undefined;
   const people = (): People => (made ??= new People(appOf(run)));
   for (const rule of rules) {
-    if (asksGitHub(rule)) await Promise.all(roles.map((role) => askAbout(job, role, rule, people, deadline)));
-    // If the deadline or a signal comes next, the audit line has the answers so far.
-    run.learn({ ...job });
+    if (asksGitHub(rule)) {
+      await Promise.all(roles.map((role) => askAbout(job, role, rule, people, deadline)));
+      // If the deadline or a signal comes next, the audit line has the answers so far.
+      run.learn({ ...job });
+    }
     if (evaluate(rule, job).matches) break;
   }
   return job;

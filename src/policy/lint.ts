@@ -2,6 +2,7 @@ import { insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
 import { asksGitHub } from "./decide";
 import { takes, usesVault } from "./needs";
+import { hasWildcardOrBrace } from "./pattern";
 import type { Policy, Rule } from "./policy";
 import type { Position, Problem } from "./problem";
 import { shadowedRules } from "./shadow";
@@ -79,7 +80,7 @@ const OTHER_REAL_EVENT = /^(?:deployment_status|web|api|pipeline|.*_event)$/;
 function eventSlips(rule: Rule): string[] {
   const names = (rule.event ?? [])
     .map((event) => event.replace(/^!/, ""))
-    .filter((event) => !/[*{]/.test(event) && !EVENTS.includes(event));
+    .filter((event) => !hasWildcardOrBrace(event) && !EVENTS.includes(event));
   return names.flatMap((event) => {
     const near = !OTHER_REAL_EVENT.test(event) && didYouMean(event, EVENTS);
     return near ? `names the event "${event}". ${near}` : [];

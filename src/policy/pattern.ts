@@ -23,6 +23,9 @@ function expand(pattern: string, find: RegExp, choices: (found: RegExpExecArray)
   return [...done];
 }
 
+/** Whether the text, such as `refs/tags/v*` or `acme/{app,web}`, may stand for more than one value. */
+export const hasWildcardOrBrace = (text: string): boolean => /[*{]/.test(text);
+
 /** The patterns that `{a,b}` stands for. Unlike a shell's braces, these know no ranges, `$` or escapes. */
 export function expandBraces(pattern: string): string[] {
   return pattern.includes("{") ? expand(pattern, CHOICE, (found) => (found[1] ?? "").split(",")) : [pattern];

@@ -105,6 +105,18 @@ describe("team and permission", () => {
     expect((await hostWith({ allow }).run()).log).toContain('admitted this job by rule "app"');
   });
 
+  test("a signal between two answers stops the job, and the audit line has the first", async () => {
+    const host = hostWith({ deny: [{ team: "acme/night" }], allow: [{ ...APP, team: "acme/release" }] });
+    github.trouble = ({ url }) => {
+      if (!url.includes("release/memberships")) return undefined;
+      process.kill(job.result.hookPid, "SIGTERM");
+      return [];
+    };
+    const job = host.start();
+    expectStopped(await job.done, "the guard received SIG");
+    expect(host.audit().map((line) => line.job.people?.actor.teams)).toEqual([{ "acme/night": false }]);
+  });
+
   test.each([3_600_000, -3_600_000])("a clock that is %d ms off does no harm", async (skew) => {
     github.skew = skew;
     expectAdmitted(await hostWith({ allow: [{ ...APP, team: "acme/release" }] }).run());

@@ -1,27 +1,13 @@
 // What a company puts between a runner and its secrets: replicas, namespaces and agents.
 import { beforeAll, describe, expect, test } from "vitest";
-import {
-  APP,
-  expectAdmitted,
-  expectStopped,
-  isOpenBao,
-  Host,
-  relay,
-  serve,
-  startProxy,
-  startVault,
-} from "../support";
+import { APP, expectAdmitted, expectStopped, isOpenBao, Host, relay, serve, startProxy } from "../support";
+import { allow, GIVEN, startWithOneSecret } from "./one-secret";
 
 const ADMIN = { env: { VAULT_TOKEN: "root" } };
-const allow = [{ ...APP, secrets: { KEY: "secret/repos/acme/app/a#key" } }];
-const GIVEN = { KEY: "a-secret-value" };
 let vault, host;
 
 beforeAll(async () => {
-  vault = await startVault();
-  host = await vault.host({ allow });
-  await vault.put("secret/repos/acme/app/a", { key: GIVEN.KEY });
-  await vault.write("sys/policies/acl/reader", { policy: 'path "secret/*" { capabilities = ["read"] }' });
+  ({ vault, host } = await startWithOneSecret());
 });
 
 const isAlive = async (token) =>

@@ -2,7 +2,6 @@ import { generateKeyPairSync } from "node:crypto";
 import { decodeJwt, decodeProtectedHeader } from "jose";
 import { beforeAll, expect, test } from "vitest";
 import {
-  APP,
   certificate,
   expectAdmitted,
   expectStopped,
@@ -11,18 +10,13 @@ import {
   relay,
   serve,
   startIssuer,
-  startVault,
 } from "../support";
+import { allow, GIVEN, startWithOneSecret } from "./one-secret";
 
-const allow = [{ ...APP, secrets: { KEY: "secret/repos/acme/app/a#key" } }];
-const GIVEN = { KEY: "a-secret-value" };
 let vault, host;
 
 beforeAll(async () => {
-  vault = await startVault();
-  host = await vault.host({ allow });
-  await vault.put("secret/repos/acme/app/a", { key: GIVEN.KEY });
-  await vault.write("sys/policies/acl/reader", { policy: 'path "secret/*" { capabilities = ["read"] }' });
+  ({ vault, host } = await startWithOneSecret());
 });
 
 const withAuth = (auth, env?) => (host.use({ allow, vault: { auth } }), host.run({ env }));

@@ -15,24 +15,20 @@ import {
   relay,
   scratch,
   serve,
-  startVault,
 } from "../support";
+import { allow, GIVEN, startWithOneSecret } from "./one-secret";
 
-const allow = [{ ...APP, secrets: { KEY: "secret/repos/acme/app/a#key" } }];
-const GIVEN = { KEY: "a-secret-value" };
 const [server, client] = [certificate("IP:127.0.0.1,DNS:vault.test"), certificate()];
 const mutual = { client_cert: client.certFile, client_key: client.keyFile };
 let vault, host;
 
 beforeAll(async () => {
-  vault = await startVault({
+  ({ vault, host } = await startWithOneSecret({
     tls_cert_file: server.certFile,
     tls_key_file: server.keyFile,
     tls_require_and_verify_client_cert: true,
     tls_client_ca_file: client.certFile,
-  });
-  host = await vault.host({ allow });
-  await vault.put("secret/repos/acme/app/a", { key: GIVEN.KEY });
+  }));
 });
 
 const loginsAt = ({ requests }) => requests.filter(({ url }) => url.endsWith("/login"));

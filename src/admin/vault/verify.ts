@@ -92,7 +92,7 @@ export class Verifier {
     }));
   }
 
-  /** The logins that read no secret: for a job's own token, for a run key and for an approval. */
+  /** Each rule's login, since one for a job's own token, a run key or an approval has no path for `whyNot` to check. */
   private async ofAudiences(): Promise<VaultFinding[]> {
     const { policy } = this;
     if (!usesVault(policy)) return [];
