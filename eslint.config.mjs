@@ -1,3 +1,4 @@
+import { dirname, join, relative, sep } from "node:path";
 import js from "@eslint/js";
 import globals from "globals";
 import ts from "typescript-eslint";
@@ -17,17 +18,66 @@ const MAY_IMPORT = {
   github: ["policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
   gitlab: ["net", "policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
   youshallnotpass: ["policy", "secrets", "stores", "checks", "report"],
-  admin: ["policy", "secrets", "identity", "stores", "checks", "report", "pipeline", "github", "gitlab"],
+  system: ["github"],
+  "single-use": ["policy", "identity", "stores", "report", "pipeline", "github", "system"],
+  "admin/log": ["policy", "report", "github", "gitlab"],
+  "admin/vault": ["policy", "secrets", "identity", "stores", "checks"],
+  "admin/policy": [
+    "policy",
+    "secrets",
+    "identity",
+    "stores",
+    "checks",
+    "report",
+    "system",
+    "admin/log",
+    "admin/vault",
+  ],
+  "admin/host": [
+    ...[
+      "net",
+      "policy",
+      "secrets",
+      "identity",
+      "stores",
+      "report",
+      "pipeline",
+      "platform",
+      "github",
+      "gitlab",
+    ],
+    ...["system", "single-use", "admin/vault", "admin/policy"],
+  ],
   launch: ["github", "cli"],
 };
-const PARTS = [...Object.keys(MAY_IMPORT), "cli", "guard", "platform"];
 
-function importsOf(part, allowed, parts = PARTS) {
-  const banned = parts.filter((other) => other !== part && !allowed.includes(other)).join("|");
-  const message = `${part}/ may not import this. See docs/code.md.`;
-  const selector = `:matches(ImportDeclaration, ImportExpression, ExportNamedDeclaration)[source.value=/^(\\.\\.\\W)+(${banned})(\\W|$)/]`;
-  return { files: [`src/${part}/**`], rules: { "no-restricted-syntax": ["error", { selector, message }] } };
+const SOURCE = join(import.meta.dirname, "src");
+
+/** `admin/log` for `src/admin/log/page.ts`, `net` for `src/net/http.ts`, and `job` for `src/job.ts`. */
+function partOf(path) {
+  const [top, next] = relative(SOURCE, path).replace(/\.ts$/, "").split(sep);
+  return top === "admin" ? `admin/${next}` : top;
 }
+
+/** It goes by where an import leads, since `../policy` is another part from each folder. */
+const rooms = {
+  create(context) {
+    const part = partOf(context.filename);
+    if (["cli", "guard", "platform", "job"].includes(part)) return {};
+    if (part !== "base" && !MAY_IMPORT[part])
+      return {
+        Program: (node) => context.report({ node, message: `${part} is on no map. See docs/code.md.` }),
+      };
+    const allowed = part === "base" ? [part] : [part, "base", "job", ...MAY_IMPORT[part]];
+    const check = ({ source }) => {
+      if (!source?.value?.startsWith(".") || source.value.endsWith("/package.json")) return;
+      const other = partOf(join(dirname(context.filename), source.value));
+      if (!allowed.includes(other))
+        context.report({ node: source, message: `${part}/ may not import ${other}. See docs/code.md.` });
+    };
+    return { "ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration": check };
+  },
+};
 
 export default ts.config(
   { ignores: ["hook/dist", ".tools", ".stryker-tmp", "reports"] },
@@ -43,7 +93,9 @@ export default ts.config(
   {
     files: ["src/**"],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { jobguard: { rules: { rooms } } },
     rules: {
+      "jobguard/rooms": "error",
       "@typescript-eslint/explicit-function-return-type": ["error", { allowExpressions: true }],
       "@typescript-eslint/no-floating-promises": "error",
       "@typescript-eslint/no-misused-promises": ["error", { checksConditionals: true }],
@@ -51,6 +103,4 @@ export default ts.config(
       "@typescript-eslint/no-unsafe-member-access": "error",
     },
   },
-  ...Object.entries(MAY_IMPORT).map(([part, allowed]) => importsOf(part, allowed)),
-  importsOf("base", [], [...PARTS, "job"]),
 );

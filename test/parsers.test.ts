@@ -4,7 +4,7 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { root } from "../scripts/tools.mjs";
-import { RunnerEnv } from "../src/admin/runner-env";
+import { RunnerEnv } from "../src/system/runner-env";
 import { Fault } from "../src/base/fault";
 import { parseMessage } from "../src/github/message";
 import { environmentIn, jobWorkflowIn } from "../src/github/message-facts";

@@ -1,4 +1,4 @@
-import type { Against, Shift } from "../admin/replay";
+import type { Against, Shift } from "../admin/policy/replay";
 import { count } from "../base/text";
 
 const SHOWN_PER_CAUSE = 10;

@@ -1,6 +1,6 @@
-import { answerCode, parseCode, waitingCodes, whyNoneIsSeen, type State } from "../admin/approvals";
-import { optionalSettings } from "../admin/load-policy";
-import { personalSession } from "../admin/session";
+import { answerCode, parseCode, waitingCodes, whyNoneIsSeen, type State } from "../admin/vault/approvals";
+import { optionalSettings } from "../admin/policy/load";
+import { personalSession } from "../admin/vault/session";
 import { digText, type Fields } from "../base/json";
 import { layOut, type Detail } from "../report/outcome";
 import type { Session } from "../stores/vault/client";

@@ -1,5 +1,5 @@
-import { checkPolicy, type CheckOptions, type Report } from "../admin/check";
-import { policyPath } from "../admin/load-policy";
+import { checkPolicy, type CheckOptions, type Report } from "../admin/policy/check";
+import { policyPath } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { count } from "../base/text";

@@ -1,5 +1,5 @@
-import { examineHost, type DoctorOptions } from "../admin/doctor/examine";
-import { pastable } from "../admin/doctor/finding";
+import { examineHost, type DoctorOptions } from "../admin/host/doctor/examine";
+import { pastable } from "../admin/host/doctor/finding";
 import { JSON_FLAG, POLICY_FLAG, say, sayJson, type Register } from "./context";
 import { hostFlags, USER_FLAG } from "./install";
 

@@ -1,5 +1,5 @@
-import { optionalSettings } from "../admin/load-policy";
-import { personalSession } from "../admin/session";
+import { optionalSettings } from "../admin/policy/load";
+import { personalSession } from "../admin/vault/session";
 import { Deadline } from "../base/deadline";
 import { parseDuration } from "../base/duration";
 import { Fault } from "../base/fault";

@@ -1,6 +1,6 @@
 import { InvalidArgumentError, Option } from "commander";
-import { explainJob, type Explanation } from "../admin/explain";
-import { loadPolicy, policyPath } from "../admin/load-policy";
+import { explainJob, type Explanation } from "../admin/policy/explain";
+import { loadPolicy, policyPath } from "../admin/policy/load";
 import { pickLine, pickRun } from "../admin/log/pick";
 import { Fault } from "../base/fault";
 import { describeJob, FACTS, type FactName } from "../job";

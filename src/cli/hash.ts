@@ -1,4 +1,4 @@
-import { scriptHashIn } from "../admin/script-hash";
+import { scriptHashIn } from "../admin/log/script-hash";
 import { JSON_FLAG, LINE_FLAG, note, say, sayJson, type Register } from "./context";
 import { eachAuditLine } from "./read-log";
 

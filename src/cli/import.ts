@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { stringify } from "yaml";
-import { personalSession } from "../admin/session";
+import { personalSession } from "../admin/vault/session";
 import { writeAll } from "../base/files";
 import { importDocuments } from "../youshallnotpass/import";
 import { JSON_FLAG, note, sayJson, type Register } from "./context";

@@ -1,10 +1,10 @@
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { createInterface } from "node:readline/promises";
-import { readIfThere } from "../admin/files";
-import { initHost } from "../admin/init";
-import type { Answers } from "../admin/init-policy";
-import { DEFAULT_PREFIX, envFileOf, policyOf } from "../admin/install";
+import { readIfThere } from "../system/files";
+import { initHost } from "../admin/host/init";
+import type { Answers } from "../admin/host/init-policy";
+import { DEFAULT_PREFIX, envFileOf, policyOf } from "../admin/host/install";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { shellQuote } from "../base/text";

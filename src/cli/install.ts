@@ -1,9 +1,9 @@
 import type { Command } from "commander";
 import { resolve } from "node:path";
-import { applyChanges, type Change } from "../admin/change";
-import { gitlabSection, planFor, removalsFor, type InstallOptions } from "../admin/host";
-import { DEFAULT_PREFIX, type Host } from "../admin/install";
-import { policyPath } from "../admin/load-policy";
+import { applyChanges, type Change } from "../system/change";
+import { gitlabSection, planFor, removalsFor, type InstallOptions } from "../admin/host/host";
+import { DEFAULT_PREFIX, type Host } from "../admin/host/install";
+import { policyPath } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { collect, JSON_FLAG, note, POLICY_FLAG, say, sayJson, type Register } from "./context";

@@ -1,6 +1,6 @@
 import { dirname, resolve } from "node:path";
-import { createKey } from "../admin/key";
-import { optionalSettings, policyPath } from "../admin/load-policy";
+import { createKey } from "../admin/host/key";
+import { optionalSettings, policyPath } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { findUser } from "../base/users";

@@ -1,7 +1,7 @@
 import { Option } from "commander";
 import { writeFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { loadPolicy, policyPath } from "../admin/load-policy";
+import { loadPolicy, policyPath } from "../admin/policy/load";
 import { metricsOf } from "../admin/log/metrics";
 import { pageOf } from "../admin/log/page";
 import { withRotated } from "../admin/log/rotated";

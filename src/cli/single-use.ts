@@ -1,8 +1,8 @@
-import { noteEnd, waitForTurn } from "../admin/single-use/back-off";
-import { jobUser } from "../admin/single-use/credentials";
-import { finishJob, tookJob } from "../admin/single-use/finish";
-import { readSetup } from "../admin/single-use/setup";
-import { startFresh } from "../admin/single-use/start";
+import { noteEnd, waitForTurn } from "../single-use/back-off";
+import { jobUser } from "../single-use/credentials";
+import { finishJob, tookJob } from "../single-use/finish";
+import { readSetup } from "../single-use/setup";
+import { startFresh } from "../single-use/start";
 import { note, type Register } from "./context";
 
 /** What the unit of a single-use runner calls, as root, around each job. It is not for people, and so not in the help. */

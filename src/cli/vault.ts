@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { policyPath } from "../admin/load-policy";
-import { personalSession } from "../admin/session";
+import { loadForSetup, policyPath } from "../admin/policy/load";
+import { personalSession } from "../admin/vault/session";
 import type { Difference } from "../admin/vault/apply";
 import type { SetupOptions } from "../admin/vault/plan";
 import { findLeftovers, removeAll } from "../admin/vault/prune";
@@ -36,7 +36,8 @@ function showDifferences(found: Difference[]): string[] {
 }
 
 async function setUp(options: Options, env: Env): Promise<void> {
-  const setup = await planPool(policyPath(env, options.policy), options, env);
+  const loaded = await loadForSetup(policyPath(env, options.policy), options.include, env);
+  const setup = await planPool(loaded, options, env);
   const { notes, limits, removals: removed } = setup.plan;
   note(...setup.warnings.map((text) => `warning: ${text}.`));
   if (options.print) {

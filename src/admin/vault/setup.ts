@@ -1,10 +1,8 @@
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
-import { PolicyFile } from "../../policy/load";
 import type { Policy } from "../../policy/policy";
 import { vaultVariable } from "../../stores/vault/address";
-import { loadPolicy } from "../load-policy";
-import { personalToken, personalSession } from "../session";
+import { personalToken, personalSession } from "./session";
 import { applySetup, differences, setupScript, type Difference } from "./apply";
 import { Browser } from "./browser";
 import { planSetup, type SetupOptions } from "./plan";
@@ -21,29 +19,12 @@ export interface PoolSetup {
   apply(): Promise<string[]>;
 }
 
-/** With tiers, rules in Vault are not read: they must not widen what an OIDC role trusts. */
-async function policyFor(
-  path: string,
-  standIns: string[] | undefined,
-  env: Env,
-): Promise<{ policy: Policy; unread: string[] }> {
-  const byRule = new PolicyFile(path).validate().vault?.grants === "rules";
-  const { policy, unread } = await loadPolicy(
-    path,
-    byRule ? standIns : [],
-    byRule ? env : undefined,
-    "leave out",
-  );
-  return { policy, unread: byRule ? unread : [] };
-}
-
 /** With `print`, it can do without a token, and then knows nothing of what Vault has. */
 export async function planPool(
-  path: string,
-  options: SetupOptions & { include?: string[]; print?: boolean },
+  { policy, unread }: { policy: Policy; unread: string[] },
+  options: SetupOptions & { print?: boolean },
   env: Env,
 ): Promise<PoolSetup> {
-  const { policy, unread } = await policyFor(path, options.include, env);
   const session = options.print && !personalToken(env) ? undefined : personalSession(policy, env);
   const browser = new Browser(session);
   const plan = await planSetup(policy, options, env, browser);

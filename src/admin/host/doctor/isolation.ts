@@ -1,0 +1,183 @@
+import { spawnSync } from "node:child_process";
+import { existsSync, readdirSync, statSync } from "node:fs";
+import { delimiter, dirname, isAbsolute, join } from "node:path";
+import { asFault } from "../../../base/fault";
+import { dig, parseJson } from "../../../base/json";
+import { shellQuote } from "../../../base/text";
+import { groupNamesOf, type User } from "../../../base/users";
+import { canUse, writableThrough } from "../../../system/access";
+import { readIfThere, under } from "../../../system/files";
+import { cautionsFor, UPDATE_ADVICE } from "../../../single-use/cautions";
+import { rootAccessOf } from "../../../single-use/root-access";
+import { propertyOf } from "../../../single-use/service";
+import { placesOf, userOf, type Setup } from "../../../single-use/setup";
+import { gatherParts } from "../../../single-use/start";
+import { dropInText } from "../../../single-use/unit";
+import type { Finding } from "./finding";
+import { topOf, type Patient } from "./host";
+
+// Whether one job on this runner can reach the next.
+
+const check = "jobs";
+
+/** Only root may ask about another user. sudo lists nothing for one whom it allows nothing. */
+function hasSudo({ name, uid }: User): boolean {
+  const about = uid === process.getuid?.() ? [] : ["-U", name];
+  const { stdout } = spawnSync("/usr/bin/sudo", ["-n", "-l", ...about], {
+    encoding: "utf8",
+    env: {},
+    timeout: 10_000,
+  });
+  return /may run the following/.test(stdout ?? "");
+}
+
+function programsOf(runnerDir: string): string[] {
+  const externals = join(runnerDir, "externals");
+  const nodes = existsSync(externals)
+    ? readdirSync(externals).map((name) => join(externals, name, "bin/node"))
+    : [];
+  return [
+    ...["bin", "bin/Runner.Listener", "bin/Runner.Worker", "runsvc.sh", ".path"].map((name) =>
+      join(runnerDir, name),
+    ),
+    externals,
+    ...nodes,
+  ];
+}
+
+/** A folder that is not there yet is as open as the one above it. */
+const nearestThere = (path: string): string => (existsSync(path) ? path : nearestThere(dirname(path)));
+
+function plainRunner(patient: Patient, runnerDir: string, user: User | undefined): Finding[] {
+  const advice = `jobguard install --runner-dir ${shellQuote(runnerDir)} --single-use`;
+  const plain = {
+    check,
+    message:
+      "jobs on this runner can reach each other, unless it is thrown away after one: an admitted job can read the key, and leave processes and files for the next",
+    advice,
+  };
+  if (!user || user.uid === 0) return [plain];
+  const isOpen = (path: string): boolean => writableThrough(user, path, topOf(patient)) !== undefined;
+  const onPath = (readIfThere(join(runnerDir, ".path"))?.toString().trim() ?? "")
+    .split(delimiter)
+    .filter(Boolean);
+  const [programs, folders] = [
+    programsOf(runnerDir).filter(isOpen),
+    onPath.filter((folder) => !isAbsolute(folder) || isOpen(nearestThere(under(patient.root, folder)))),
+  ];
+  const access = patient.root
+    ? []
+    : [
+        ...rootAccessOf(user, groupNamesOf(user), patient.env.DOCKER_HOST),
+        ...(hasSudo(user) ? ["sudo"] : []),
+      ];
+  const found = (list: string[], message: string, remedy = advice): Finding[] =>
+    list.length > 0 ? [{ check, message: `${message}: ${list.join(", ")}`, advice: remedy }] : [];
+  return [
+    plain,
+    ...found(programs, "a job can replace what the runner runs, and so get round the hook"),
+    ...found(folders, "a job can put a program of its own on later jobs' PATH"),
+    ...found(access, "a job can become root", `Take that from ${user.name}.`),
+  ];
+}
+
+function sinceLastStart(setup: Setup, copies: Record<string, string>): Finding[] {
+  const { handover, audit, job } = placesOf(setup);
+  const held = dig(parseJson(readIfThere(handover)?.toString() ?? ""), "copies");
+  const restart = `systemctl restart ${shellQuote(setup.unit)}`;
+  if (held && JSON.stringify(held) !== JSON.stringify(copies))
+    return [
+      {
+        check,
+        message: "the waiting runner was started with other credential files than there are now",
+        fix: restart,
+      },
+    ];
+  return readIfThere(audit)?.length && !existsSync(job)
+    ? [
+        {
+          check,
+          message: "the runner cannot start, since the last job's audit line cannot be added to the log",
+          fix: `Make room on the log's disk. \`journalctl -u ${setup.unit}\` has the cause.`,
+        },
+      ]
+    : [];
+}
+
+/** What the next start would meet. */
+async function nextStart(setup: Setup, user: User): Promise<Finding[]> {
+  if (process.getuid?.() !== 0)
+    return [{ check, message: "only root can check a single-use runner", fix: "Run doctor with sudo." }];
+  try {
+    const { rootAccess, copies } = await gatherParts(setup, user);
+    const others = Object.keys(copies).filter((path) => statSync(path).uid !== 0);
+    return [
+      rootAccess.length > 0
+        ? {
+            check,
+            message: `the promise of single-use is void: a job has ${rootAccess.join(" and ")}, which amounts to root`,
+            advice: `Take that from ${setup.formerUser}, and install with --single-use again.`,
+          }
+        : { check, message: `each job starts afresh, as ${user.name}` },
+      ...sinceLastStart(setup, copies),
+      ...others.map((path) => ({
+        check,
+        message: `${path} is not root's`,
+        advice: `chown root: ${shellQuote(path)}`,
+      })),
+    ];
+  } catch (error) {
+    const { message, hint } = asFault(error);
+    return [
+      {
+        check,
+        message: `the runner cannot start: ${message}`,
+        fix: hint ?? "Mend that, and restart the runner.",
+      },
+    ];
+  }
+}
+
+async function singleUseRunner(setup: Setup, user: User): Promise<Finding[]> {
+  const { unit, runnerDir, node } = setup;
+  const again = `jobguard install --runner-dir ${shellQuote(runnerDir)}`;
+  const pid = Number(propertyOf(unit, "MainPID"));
+  const runsAs = pid ? statSync(`/proc/${pid}`, { throwIfNoEntry: false })?.uid : undefined;
+  const isWhole = readIfThere(placesOf(setup).dropIn)?.toString() === dropInText(setup) && existsSync(node);
+  const listener = join(runnerDir, "bin/Runner.Listener");
+  const wrong = (isWrong: boolean, message: string, fix: string): Finding[] =>
+    isWrong ? [{ check, message, fix }] : [];
+  return [
+    ...wrong(
+      !isWhole || propertyOf(unit, "User") !== userOf(setup),
+      `${unit} is not as install left it, or its Node is gone`,
+      again,
+    ),
+    ...wrong(
+      Boolean(runsAs) && runsAs !== user.uid,
+      `${unit} still runs as it did before`,
+      `systemctl restart ${shellQuote(unit)}`,
+    ),
+    ...wrong(
+      !canUse(user, listener, runnerDir, "read"),
+      `${user.name} cannot read ${listener}`,
+      `chmod -R a+rX ${shellQuote(`${runnerDir}/bin/`)} ${shellQuote(`${runnerDir}/externals/`)}`,
+    ),
+    ...(await nextStart(setup, user)),
+    ...cautionsFor(setup).map((message) => ({ check, message, advice: "See docs/single-use.md." })),
+    { check: "update", message: UPDATE_ADVICE },
+  ];
+}
+
+export async function checkIsolation(patient: Patient): Promise<Finding[]> {
+  const { file, user, singleUse } = patient;
+  if (singleUse && user) return singleUseRunner(singleUse, user);
+  if (file?.isDotEnv) return plainRunner(patient, dirname(file.path), user);
+  return [
+    {
+      check,
+      message: "jobs on one runner can reach each other, unless it is thrown away after one",
+      advice: "On a long-lived host, give --runner-dir, and see docs/single-use.md.",
+    },
+  ];
+}

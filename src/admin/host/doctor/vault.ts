@@ -1,0 +1,128 @@
+import { Deadline } from "../../../base/deadline";
+import { asFault } from "../../../base/fault";
+import type { Env } from "../../../base/files";
+import { digText } from "../../../base/json";
+import { credentialOnDisk } from "../../../identity/credential";
+import type { Job } from "../../../job";
+import type { Settings } from "../../../policy/policy";
+import { VaultAccess } from "../../../stores/vault/access";
+import { applicantFor, guardApplicant } from "../../../stores/vault/applicant";
+import { VaultClient } from "../../../stores/vault/client";
+import { vaultConnection, type Connection } from "../../../stores/vault/connection";
+import { audiencesOf } from "../../../stores/vault/login";
+import type { Finding } from "./finding";
+
+const WAIT = 5000;
+/** A JWT is backdated by this much. Vault's own leeway is what is left after it. */
+const SKEW_SECONDS = 30;
+
+function failure(check: string, error: unknown, fix: string): Finding {
+  const { message, hint } = asFault(error);
+  return { check, message, fix: hint ?? fix };
+}
+
+async function checkNode(connection: Connection, address: string): Promise<Finding[]> {
+  const check = "vault";
+  try {
+    // Health is answered in the root namespace only.
+    const client = new VaultClient({
+      ...connection,
+      addresses: [address],
+      maxRetries: 0,
+      namespace: undefined,
+    });
+    const { body, reason } = await client.session(undefined, new Deadline(WAIT))(
+      "GET",
+      "sys/health?standbyok=true&perfstandbyok=true",
+    );
+    if (body.initialized === false)
+      return [{ check, message: `${address} is not initialised`, fix: "Run `vault operator init`." }];
+    if (body.sealed === true) return [{ check, message: `${address} is sealed`, fix: "Unseal it." }];
+    if (body.replication_dr_mode === "secondary")
+      return [{ check, message: `${address} is a DR secondary, which jobs pass over until it is promoted` }];
+    if (body.sealed !== false)
+      return [
+        {
+          check,
+          message: `${address} does not answer as Vault does: ${reason}`,
+          fix: "Correct vault.address.",
+        },
+      ];
+    const skew = Math.abs(Math.round(Date.now() / 1000) - Number(body.server_time_utc));
+    const trusted =
+      address.startsWith("https:") && connection.route.tls?.rejectUnauthorized ? ", trusted" : "";
+    return [
+      {
+        check,
+        message: `${address} is reachable${trusted} and unsealed (version ${digText(body, "version")})`,
+      },
+      {
+        check: "clock",
+        message: `this host and ${address} differ by ${skew} s`,
+        fix: skew > SKEW_SECONDS ? "Synchronise both clocks with NTP." : undefined,
+      },
+    ];
+  } catch (error) {
+    return [failure(check, error, "Check vault.address, DNS, the proxy variables and the firewall.")];
+  }
+}
+
+async function checkLogin(settings: Settings, env: Env, job: Job): Promise<Finding[]> {
+  const { method = "runner-key" } = settings.vault?.auth ?? {};
+  const check = "login";
+  if (method === "oidc") return [{ check, message: "not tried: only a job has an OIDC token" }];
+  // With grants: rules there is no tier, and the guard's own role is the one that every pool has.
+  const guard = settings.vault?.grants === "rules" ? guardApplicant(settings) : undefined;
+  const { role, claims } = guard ?? applicantFor(settings, job);
+  const sent = {
+    check,
+    message: `as ${role}, with the claims ${JSON.stringify({ aud: audiencesOf(settings, env)[0], ...claims })}`,
+  };
+  const shown = method === "runner-key" ? [sent] : [];
+  const access = new VaultAccess({
+    settings,
+    env,
+    credential: credentialOnDisk(settings),
+    idToken: () => Promise.resolve(""),
+  });
+  try {
+    const { ok, reason } = await access[guard ? "guardSession" : "session"](
+      job,
+      undefined,
+      new Deadline(WAIT),
+    )("GET", "auth/token/lookup-self");
+    return [
+      ...shown,
+      ok
+        ? { check, message: "Vault accepts the login" }
+        : {
+            check,
+            message: `the token does not work: ${reason}`,
+            fix: "Replace it, or give its role the default policy.",
+          },
+    ];
+  } catch (error) {
+    return [...shown, failure(check, error, "Run `jobguard vault setup`.")];
+  } finally {
+    await access.close(undefined, new Deadline(WAIT));
+  }
+}
+
+export async function checkVault(settings: Settings, env: Env, job: Job): Promise<Finding[]> {
+  try {
+    const connection = vaultConnection(settings, env);
+    const nodes = await Promise.all(connection.addresses.map((address) => checkNode(connection, address)));
+    const findings = nodes.flat();
+    if (!connection.route.tls?.rejectUnauthorized)
+      findings.push({
+        check: "vault",
+        message: "VAULT_SKIP_VERIFY turns the TLS check off",
+        fix: "Unset it, and set vault.ca_cert.",
+      });
+    return nodes.some(([first]) => !first?.fix)
+      ? [...findings, ...(await checkLogin(settings, env, job))]
+      : findings;
+  } catch (error) {
+    return [failure("vault", error, "Correct the policy's vault: section.")];
+  }
+}

@@ -1,0 +1,35 @@
+import * as fs from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
+import { appendTo } from "../base/files";
+import type { User } from "../base/users";
+import type { Settings } from "../policy/policy";
+import { withFile } from "../system/trusted";
+
+export const auditPath = ({ audit, folder }: Settings): string | undefined =>
+  audit?.file && resolve(folder, audit.file);
+
+/** Appends as root. With no text, it only shows that this can be done. */
+export function appendToLog(path: string, text: string): void {
+  const { O_RDWR, O_APPEND, O_CREAT } = fs.constants;
+  withFile(path, O_RDWR | O_APPEND | O_CREAT, (fd, { size }) => {
+    const last = Buffer.from("\n");
+    if (size > 0) fs.readSync(fd, last, 0, 1, size - 1);
+    // A full disk can have cut the last line short, and this one must not be lost with it.
+    if (text) appendTo(fd, last.toString() === "\n" ? text : `\n${text}`);
+    if (text) fs.fsyncSync(fd);
+  });
+}
+
+/** Takes from the log, and from the rotated logs beside it, any right that the jobs' user would have. */
+export function closeLogTo(user: User, path: string): void {
+  const logs = fs
+    .readdirSync(dirname(path), { withFileTypes: true })
+    .filter((entry) => entry.isFile() && entry.name.startsWith(basename(path)));
+  for (const log of new Set([path, ...logs.map(({ name }) => join(dirname(path), name))])) {
+    withFile(log, fs.constants.O_RDONLY, (fd, { mode, uid, gid }) => {
+      if (uid === user.uid) fs.fchownSync(fd, 0, gid);
+      const open = mode & (user.groups.includes(gid) ? 0o077 : 0o007);
+      if (open) fs.fchmodSync(fd, mode & ~open & 0o777);
+    });
+  }
+}

@@ -1,0 +1,81 @@
+import { constants, readFileSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { Fault } from "../base/fault";
+import { enforce, LIMITS } from "../base/limits";
+import { decodeText, shellQuote } from "../base/text";
+import { findUser, type User } from "../base/users";
+import { credentialFiles } from "../identity/credential";
+import { PolicyFile } from "../policy/load";
+import type { Settings } from "../policy/policy";
+import { allows, READ } from "../system/access";
+import { filesUnder } from "../system/files";
+import { system } from "./service";
+import { userOf, type Setup } from "./setup";
+import { expectRootsAlone, withFile } from "../system/trusted";
+
+export function groupId(name: string): number {
+  try {
+    return Number(system("getent", ["group", "--", name]).split(":")[2]);
+  } catch {
+    throw new Fault(
+      "usage",
+      `the runner's jobs are to have the group ${name}, which does not exist`,
+      "Run `jobguard install` for this runner again.",
+    );
+  }
+}
+
+/** The jobs' user, with the groups that the unit gives it. */
+export function jobUser(setup: Setup): User {
+  const user = findUser(userOf(setup));
+  if (user.uid === 0) throw new Fault("usage", `${user.name} is root`);
+  return { ...user, groups: [...user.groups, ...setup.groups.map(groupId)] };
+}
+
+/** The policy decides what root copies and where it writes. */
+export function policyFileOf({ policy }: Pick<Setup, "policy">): PolicyFile {
+  expectRootsAlone(policy, "the policy");
+  return new PolicyFile(policy);
+}
+
+export const includedPaths = ({ include = [], folder }: Settings): string[] =>
+  include.flatMap((entry) => (typeof entry === "string" ? resolve(folder, entry) : []));
+
+/** In audit mode jobs run even under a policy with mistakes. */
+export async function settingsOf(setup: Pick<Setup, "policy">): Promise<Settings> {
+  const file = policyFileOf(setup);
+  let settings = file.essentials();
+  try {
+    const policy = file.validate();
+    settings = policy;
+    await file.include(policy, () => Promise.resolve([]));
+  } catch (error) {
+    if (settings.mode !== "audit") throw error;
+  }
+  for (const path of includedPaths(settings))
+    for (const each of [path, ...filesUnder(path).map((name) => join(path, name))])
+      expectRootsAlone(each, "the policy");
+  return settings;
+}
+
+export const credentialPaths = (settings: Settings): string[] =>
+  credentialFiles(settings).map((path) => resolve(settings.folder, path));
+
+/** The text of each credential file that the policy names and that exists. */
+export function copiesFor(settings: Settings, user: User): Record<string, string> {
+  const copy = (path: string): string | undefined =>
+    withFile(path, constants.O_RDONLY, (fd, stat) => {
+      if (allows(stat, user, READ))
+        throw new Fault(
+          "key",
+          `a job could read ${path} itself`,
+          `chown root: ${shellQuote(path)} && chmod 600 ${shellQuote(path)}`,
+        );
+      enforce(LIMITS.settingBytes, stat.size, path);
+      const text = decodeText(readFileSync(fd));
+      if (text === undefined) throw new Fault("key", `${path} is neither UTF-8 nor UTF-16`);
+      return text;
+    });
+  const pairs = credentialPaths(settings).map((path) => [path, copy(path)] as const);
+  return Object.fromEntries(pairs.filter((pair): pair is [string, string] => pair[1] !== undefined));
+}

@@ -1,0 +1,106 @@
+import {
+  closeSync,
+  constants,
+  existsSync,
+  fchmodSync,
+  lchownSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  statSync,
+} from "node:fs";
+import { dirname, join, relative } from "node:path";
+import { Fault } from "../base/fault";
+import type { User } from "../base/users";
+import { isInside } from "../system/files";
+import { system } from "./service";
+import { allSetups, STATE, type Kept, type Setup } from "./setup";
+import { withoutLinks } from "../system/trusted";
+
+const overlap = (one: string, other: string): boolean => isInside(one, other) || isInside(other, one);
+
+/** The unit mounts its own folders at these places. */
+const PRIVATE = ["/tmp", "/var/tmp", "/dev", "/proc", "/sys", "/run", STATE];
+
+/** A folder under `_work`, such as `_work/_tool`. Not `_work/_temp` or one in it, where a job's secret files are. */
+const KEEPABLE_IN_RUNNER = /^_work\/(?!_temp(?:\/|$))/;
+
+/** What a kept folder is judged against. */
+export interface Surroundings {
+  runnerDir: string;
+  home: string;
+  /** The users whose folders may be taken over. */
+  owners: number[];
+  /** The hook, the policy, the credentials and the audit log. */
+  guarded: string[];
+}
+
+function whyNotKept(folder: string, others: string[], around: Surroundings): string | undefined {
+  const { runnerDir, home, owners, guarded } = around;
+  const held = [runnerDir, home, ...guarded].find((path) => isInside(folder, path));
+  if (held) return `it holds ${held}`;
+  if (isInside(runnerDir, folder) && !KEEPABLE_IN_RUNNER.test(relative(runnerDir, folder)))
+    return "in the runner's folder, only a folder under _work can be kept, such as _work/_tool";
+  const fresh = PRIVATE.find((path) => overlap(folder, path));
+  if (fresh) return `each job has its own ${fresh}`;
+  const twice = others.find((other) => overlap(folder, other));
+  if (twice) return `${twice} is already kept. Each runner has its own user, and needs its own folder`;
+  const stat = statSync(folder, { throwIfNoEntry: false });
+  if (stat && !stat.isDirectory()) return "it is not a folder";
+  return stat && !owners.includes(stat.uid) && readdirSync(folder).length > 0
+    ? "it has files, and does not belong to the runner's user"
+    : undefined;
+}
+
+/** A folder under the runner's or under its old home also appears at the same place in the fresh ones. */
+export function keptFolders(given: string[], around: Surroundings): Kept[] {
+  const folders = [...new Set(given.map((folder) => withoutLinks(folder)))];
+  const ofOthers = allSetups().flatMap(({ runnerDir, kept }) =>
+    runnerDir === around.runnerDir ? [] : kept.map(({ folder }) => folder),
+  );
+  return folders.map((folder, index) => {
+    const why = whyNotKept(folder, [...folders.slice(0, index), ...ofOthers], around);
+    if (why) throw new Fault("usage", `cannot keep ${folder}: ${why}`);
+    const roots = Object.entries({ runner: around.runnerDir, home: around.home });
+    const [name, root] = roots.find(([, each]) => each !== "/" && isInside(each, folder)) ?? [];
+    return { folder, link: name && root && join(name, relative(root, folder)) };
+  });
+}
+
+/** chown follows no link here, and changes only what the one user owns. */
+export function changeOwner(folder: string, from: User, to: User): void {
+  system("chown", [
+    "-R",
+    "-P",
+    "-h",
+    `--from=${from.uid}`,
+    `${to.uid}:${to.gid}`,
+    "--",
+    withoutLinks(folder),
+  ]);
+}
+
+/** A missing `_work` that root made would be of no use to the runner after `uninstall`. */
+function makeLikeParent(folder: string): void {
+  if (existsSync(folder)) return;
+  makeLikeParent(dirname(folder));
+  const { uid, gid } = statSync(dirname(folder));
+  mkdirSync(folder, { mode: uid === 0 ? 0o755 : 0o700 });
+  lchownSync(folder, uid, gid);
+}
+
+/** Leaves a folder to its owner alone, so that no other runner's jobs can read it. */
+export function closeFolder(folder: string): void {
+  const fd = openSync(withoutLinks(folder), constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  fchmodSync(fd, 0o700);
+  closeSync(fd);
+}
+
+export function takeOver({ kept }: Setup, former: User | undefined, user: User): void {
+  for (const { folder } of kept) {
+    makeLikeParent(withoutLinks(folder));
+    system("chown", ["-h", `${user.uid}:${user.gid}`, "--", folder]);
+    if (former) changeOwner(folder, former, user);
+    closeFolder(folder);
+  }
+}

@@ -1,0 +1,199 @@
+import * as fs from "node:fs";
+import { join } from "node:path";
+import { Fault } from "../base/fault";
+import { existingUser, findUser, groupNamesOf } from "../base/users";
+import type { Settings } from "../policy/policy";
+import { atNextStart, edit, type Change } from "../system/change";
+import { nodeCopy } from "../system/command";
+import { isInside } from "../system/files";
+import { RunnerEnv } from "../system/runner-env";
+import { auditPath } from "./audit-log";
+import { cautionsFor, UPDATE_ADVICE } from "./cautions";
+import { credentialPaths, groupId, includedPaths, settingsOf } from "./credentials";
+import { closeFolder, keptFolders, takeOver } from "./keep";
+import { giveBack, planRemoval } from "./removal";
+import { rootAccessOf } from "./root-access";
+import { expectSystemd, propertyOf, serviceOf, system, systemctl } from "./service";
+import { placesOf, plainNeighbours, setupOf, setupsOf, UNITS, userOf, type Setup } from "./setup";
+import { registrationIn } from "./start";
+import { expectRootsAlone, openToOthers, readTrusted, withFile } from "../system/trusted";
+import { dropInText, sweeperText } from "./unit";
+
+export interface Wishes {
+  runnerDir: string;
+  prefix: string;
+  policy: string;
+  keep: string[];
+  keepsRootAccess: boolean;
+}
+
+/** Root must not run, at every start, a Node that someone else can replace. So such a one is copied. */
+function nodeFor({ runnerDir, prefix }: Wishes): string {
+  const own = process.execPath;
+  return openToOthers(own) || isInside(runnerDir, own) ? join(prefix, "node") : own;
+}
+
+function rootsFiles(settings: Settings | undefined): string[] {
+  return settings ? [...credentialPaths(settings), auditPath(settings) ?? []].flat() : [];
+}
+
+function decide(wishes: Wishes, settings: Settings | undefined): Setup {
+  const { runnerDir, prefix, policy, keepsRootAccess } = wishes;
+  const service = serviceOf(runnerDir);
+  const { unit } = service;
+  if (registrationIn(runnerDir, ".runner")?.ephemeral === true)
+    throw new Fault(
+      "usage",
+      "the runner is ephemeral, so its registration ends with its first job",
+      "Register it without --ephemeral.",
+    );
+  expectRootsAlone(join(prefix, "hook"), "the hook");
+  expectRootsAlone(policy, "the policy");
+
+  const former = existingUser(service.user);
+  const groups = [...new Set([...(former?.uid ? groupNamesOf(former) : []), ...service.groups])];
+  const future = { name: "", uid: -1, gid: -1, groups: groups.map(groupId) };
+  const access = rootAccessOf(
+    future,
+    groups,
+    new RunnerEnv(readTrusted(join(runnerDir, ".env"))).get("DOCKER_HOST"),
+  );
+  if (access.length > 0 && !keepsRootAccess)
+    throw new Fault(
+      "usage",
+      `a job would have ${access.join(" and ")}, which amounts to root, so it could still reach the next job`,
+      `Take that from ${service.user}, or accept it with --keep-root-access.`,
+    );
+
+  const kept = keptFolders(wishes.keep, {
+    runnerDir,
+    home: (former && system("getent", ["passwd", "--", former.name]).split(":")[5]) || "/",
+    owners: [former, ...setupsOf(runnerDir).map((each) => existingUser(userOf(each)))].map(
+      (each) => each?.uid || -1,
+    ),
+    guarded: [prefix, policy, ...rootsFiles(settings), ...(settings ? includedPaths(settings) : [])],
+  });
+  const [hook, node] = [join(prefix, "hook"), nodeFor(wishes)];
+  return {
+    version: 1,
+    unit,
+    runnerDir,
+    policy,
+    hook,
+    node,
+    formerUser: service.user,
+    groups,
+    kept,
+    keepsRootAccess,
+  };
+}
+
+function userChanges(setup: Setup): Change[] {
+  const [name, { home, state }] = [userOf(setup), placesOf(setup)];
+  // ssh takes the home from the account, and not from HOME. Outside the unit that folder is closed, so sshd finds no key there.
+  const create = (): void =>
+    void system("systemd-sysusers", ["-"], `u ${name} - "jobs of one runner" ${home}\n`);
+  const makeState = (): void => void fs.mkdirSync(state, { recursive: true, mode: 0o700 });
+  return [
+    ...(existingUser(name) ? [] : [{ description: `create the user ${name}`, apply: create }]),
+    ...(fs.existsSync(state) ? [] : [{ description: `create ${state}`, apply: makeState }]),
+  ];
+}
+
+/** A runner without the flag still needs these files as they are. */
+function ownerChanges(setup: Setup, settings: Settings | undefined): Change[] {
+  if (plainNeighbours(setup.unit).length > 0) return [];
+  const isOthers = (path: string): boolean | undefined =>
+    withFile(
+      path,
+      fs.constants.O_RDONLY,
+      (_, { uid, mode }) =>
+        uid !== 0 || (path !== auditPath(settings ?? { folder: "" }) && (mode & 0o077) !== 0),
+    );
+  const give = (path: string): void =>
+    withFile(path, fs.constants.O_RDONLY, (fd) => {
+      fs.fchownSync(fd, 0, 0);
+      fs.fchmodSync(fd, 0o600);
+    });
+  return rootsFiles(settings)
+    .filter(isOthers)
+    .map((path) => ({ description: `give ${path} to root alone`, apply: () => give(path) }));
+}
+
+function keepChanges(setup: Setup): Change[] {
+  const uid = existingUser(userOf(setup))?.uid;
+  const folders = setup.kept.map(({ folder }) => folder);
+  const fresh = folders.filter(
+    (folder) => uid === undefined || fs.statSync(folder, { throwIfNoEntry: false })?.uid !== uid,
+  );
+  const dropped = (setupOf(setup.runnerDir)?.kept ?? []).flatMap(({ folder }) =>
+    folders.includes(folder) ? [] : folder,
+  );
+  const apply = (): void => takeOver(setup, existingUser(setup.formerUser), findUser(userOf(setup)));
+  return [
+    ...giveBack(setup, dropped),
+    ...(fresh.length > 0 ? [{ description: `keep ${fresh.join(" and ")} between jobs`, apply }] : []),
+  ];
+}
+
+/** What earlier jobs left there can hold their secrets. */
+function oldWorkChanges({ runnerDir }: Setup): Change[] {
+  return ["_work", "_diag"]
+    .map((name) => join(runnerDir, name))
+    .filter((folder) => {
+      const stat = fs.lstatSync(folder, { throwIfNoEntry: false });
+      return stat?.isDirectory() && stat.mode & 0o077;
+    })
+    .map((folder) => ({ description: `close ${folder} to jobs`, apply: () => closeFolder(folder) }));
+}
+
+export interface SingleUsePlan {
+  changes: Change[];
+  notes: string[];
+}
+
+export async function planSingleUse(wishes: Wishes): Promise<SingleUsePlan> {
+  expectSystemd();
+  if (process.getuid?.() !== 0) throw new Fault("usage", "--single-use needs root", "Run it with sudo.");
+  // Before the starter policy is written there is none, and that names no file which exists.
+  const settings = fs.existsSync(wishes.policy) ? await settingsOf(wishes) : undefined;
+  const setup = decide(wishes, settings);
+  const stale = setupsOf(setup.runnerDir).filter(({ unit }) => unit !== setup.unit);
+  const places = placesOf(setup);
+  const units = [
+    ...edit(
+      places.setup,
+      Buffer.from(`${JSON.stringify(setup, undefined, 2)}\n`),
+      "note how the runner starts in",
+    ),
+    ...edit(join(UNITS, places.sweeper), Buffer.from(sweeperText(setup)), "write the unit"),
+    ...edit(places.dropIn, Buffer.from(dropInText(setup)), "make the runner single-use with"),
+  ];
+  const reload = {
+    description: "have systemd read its units again",
+    apply: () => void systemctl("daemon-reload"),
+  };
+  const isStale = units.length > 0 || propertyOf(setup.unit, "User") !== userOf(setup);
+  const isServing =
+    propertyOf(setup.unit, "User") !== userOf(setup) && propertyOf(setup.unit, "ActiveState") === "active";
+  const rootAccess = setup.keepsRootAccess
+    ? ["With --keep-root-access, a job that uses that access can still reach the next"]
+    : [];
+  return {
+    changes: [
+      ...stale.flatMap(planRemoval),
+      ...oldWorkChanges(setup),
+      ...nodeCopy(setup.node),
+      ...userChanges(setup),
+      ...keepChanges(setup),
+      ...ownerChanges(setup, settings),
+      ...atNextStart(units),
+      ...(isStale ? [reload] : []),
+    ],
+    notes: [
+      ...(isServing ? ["warning: the runner is running, and refuses its jobs until you restart it."] : []),
+      ...[...rootAccess, ...cautionsFor(setup)].map((text) => `warning: ${text}.`),
+      UPDATE_ADVICE,
+    ],
+  };
+}

@@ -1,0 +1,56 @@
+import * as fs from "node:fs";
+import { dirname, join } from "node:path";
+import { causeOf } from "../base/fault";
+import { existingUser } from "../base/users";
+import type { Change } from "../system/change";
+import { saveAuditLines } from "./finish";
+import { changeOwner } from "./keep";
+import { propertyOf, system, systemctl } from "./service";
+import { placesOf, STATE, UNITS, userOf, type Setup } from "./setup";
+
+export function giveBack(setup: Setup, folders: string[]): Change[] {
+  const [user, former] = [existingUser(userOf(setup)), existingUser(setup.formerUser)];
+  if (!user || !former) return [];
+  return folders
+    .filter((folder) => fs.existsSync(folder))
+    .map((folder) => ({
+      description: `give ${folder} back to ${former.name}`,
+      apply: () => changeOwner(folder, user, former),
+    }));
+}
+
+/** The runner is stopped first, so that its last job's audit line is saved and its processes end. */
+export function planRemoval(setup: Setup): Change[] {
+  const places = placesOf(setup);
+  const removeFiles = (): void => {
+    system("rm", ["-rf", "--one-file-system", places.state]);
+    for (const path of [places.dropIn, join(UNITS, places.sweeper), places.failures, places.setup])
+      fs.rmSync(path, { force: true });
+    for (const folder of [dirname(places.setup), STATE])
+      if (fs.existsSync(folder) && fs.readdirSync(folder).length === 0) fs.rmdirSync(folder);
+    systemctl("daemon-reload");
+  };
+  const stop = (): void => {
+    if (propertyOf(setup.unit, "LoadState") === "loaded") systemctl("stop", "--", setup.unit);
+    saveAuditLines(setup);
+  };
+  const removeUser = (): void => {
+    try {
+      system("userdel", [userOf(setup)]);
+    } catch (error) {
+      // An account with no password, no shell and no files does no harm.
+      if (!causeOf(error).includes("has no userdel")) throw error;
+    }
+  };
+  return [
+    { description: `stop ${setup.unit}`, apply: stop },
+    ...giveBack(
+      setup,
+      setup.kept.map(({ folder }) => folder),
+    ),
+    { description: `put ${setup.unit} back as it was, and remove ${places.state}`, apply: removeFiles },
+    ...(existingUser(userOf(setup))
+      ? [{ description: `remove the user ${userOf(setup)}`, apply: removeUser }]
+      : []),
+  ];
+}

@@ -1,0 +1,170 @@
+import * as fs from "node:fs";
+import { dirname, join } from "node:path";
+import { Fault } from "../base/fault";
+import { isFields, parseJson, type Fields } from "../base/json";
+import { decodeText } from "../base/text";
+import type { User } from "../base/users";
+import { hookVariable } from "../github/next-hook";
+import type { HandoverFile } from "../pipeline/handover";
+import { DEFAULT_POLICY } from "../policy/load";
+import type { Settings } from "../policy/policy";
+import { isInside } from "../system/files";
+import { EVENTS, hookPath } from "../system/hook-copy";
+import { RunnerEnv } from "../system/runner-env";
+import { appendToLog, auditPath, closeLogTo } from "./audit-log";
+import { copiesFor, settingsOf } from "./credentials";
+import { rootAccessOf } from "./root-access";
+import { keptPlace, placesOf, type Setup } from "./setup";
+import { readTrusted, withoutLinks } from "../system/trusted";
+
+// What root does before a job. If anything here throws, systemd does not start the runner.
+
+const REGISTRATIONS = [".runner", ".runner_migrated"];
+const COPIED = [
+  ".credentials",
+  ".credentials_migrated",
+  ".credentials_rsaparams",
+  ".path",
+  ".setup_info",
+  ".options",
+];
+const INSTALL_AGAIN = "Run `jobguard install` for this runner again.";
+
+/** The runner reads these names in any case. */
+export function registrationIn(runnerDir: string, name: string): Fields | undefined {
+  const bytes = readTrusted(join(runnerDir, name));
+  const fields = bytes && parseJson(decodeText(bytes) ?? "");
+  if (bytes && !isFields(fields))
+    throw new Fault("usage", `${join(runnerDir, name)} is not a runner's registration`);
+  const lowered = ([key, value]: [string, unknown]): [string, unknown] => [
+    key.replace(/^./, (first) => first.toLowerCase()),
+    value,
+  ];
+  return isFields(fields) ? Object.fromEntries(Object.entries(fields).map(lowered)) : undefined;
+}
+
+/** Without the hook nothing would consume the key, and a job would find it. */
+function variablesOf(setup: Setup): RunnerEnv {
+  const path = join(setup.runnerDir, ".env");
+  const lines = new RunnerEnv(readTrusted(path));
+  const wanted = EVENTS.map((event) => [hookVariable(event), hookPath(setup.hook, event)] as const);
+  for (const [name, value] of [...wanted, ["JOBGUARD_POLICY", setup.policy] as const]) {
+    if ((lines.get(name) ?? DEFAULT_POLICY) !== value)
+      throw new Fault("usage", `${name} in ${path} is no longer ${value}`, INSTALL_AGAIN);
+    lines.set(name, value);
+  }
+  lines.set("JOBGUARD_HANDOVER", placesOf(setup).handover);
+  return lines;
+}
+
+/** After the runner has updated itself, these two are links to folders beside them. */
+function expectPrograms({ runnerDir }: Setup): void {
+  for (const path of ["bin", "externals"].map((name) => join(withoutLinks(runnerDir), name))) {
+    if (!fs.existsSync(path) || !isInside(withoutLinks(runnerDir), dirname(fs.realpathSync(path))))
+      throw new Fault("usage", `${path} is missing, or leads out of the runner's folder`);
+  }
+}
+
+/** All that a start is made from. */
+export interface Parts {
+  settings: Settings;
+  /** By their names in the runner's folder. */
+  files: Map<string, Buffer | string>;
+  copies: Record<string, string>;
+  rootAccess: string[];
+}
+
+/** Reads and checks, and changes nothing. `doctor` calls it too. */
+export async function gatherParts(setup: Setup, user: User): Promise<Parts> {
+  const { runnerDir } = setup;
+  expectPrograms(setup);
+  for (const { folder } of setup.kept) withoutLinks(folder);
+  const variables = variablesOf(setup);
+  const rootAccess = rootAccessOf(user, setup.groups, variables.get("DOCKER_HOST"));
+  if (rootAccess.length > 0 && !setup.keepsRootAccess)
+    throw new Fault(
+      "usage",
+      `a job would have ${rootAccess.join(" and ")}, which amounts to root`,
+      "Take that away, or install with --keep-root-access.",
+    );
+  const files = new Map<string, Buffer | string>([[".env", variables.bytes()]]);
+  for (const name of COPIED) {
+    const bytes = readTrusted(join(runnerDir, name));
+    if (bytes) files.set(name, bytes);
+  }
+  for (const name of REGISTRATIONS) {
+    const fields = registrationIn(runnerDir, name);
+    // The Listener tells GitHub with each poll whether it takes updates. It could not store one.
+    if (fields)
+      files.set(name, JSON.stringify({ ...fields, workFolder: "_work", disableUpdate: true }, undefined, 2));
+  }
+  const settings = await settingsOf(setup);
+  return { settings, files, copies: copiesFor(settings, user), rootAccess };
+}
+
+function makeFolder(path: string, mode: number, uid: number, gid: number): void {
+  fs.mkdirSync(path);
+  fs.chownSync(path, uid, gid);
+  fs.chmodSync(path, mode);
+}
+
+function writeFor(user: User, path: string, content: Buffer | string): void {
+  fs.writeFileSync(path, content, { mode: 0o600, flag: "wx" });
+  fs.chownSync(path, user.uid, user.gid);
+}
+
+/**
+ * In the unit, `place` is a mount. On the host it is a link to the same folder, so that a container engine, which
+ * mounts by the host's paths, finds the same files.
+ */
+function linkThrough(place: string, source: string, name: string): void {
+  fs.rmSync(place, { force: true });
+  fs.symlinkSync(source, place);
+  fs.symlinkSync(place, name);
+}
+
+function makeFolders(setup: Setup, user: User): void {
+  const { job, runner, home, externals } = placesOf(setup);
+  const makeOwn = (path: string): void => {
+    if (fs.existsSync(path)) return;
+    makeOwn(dirname(path));
+    makeFolder(path, 0o755, user.uid, user.gid);
+  };
+  makeFolder(job, 0o755, 0, 0);
+  // The job can add to the runner's folder, but cannot move the place where systemd mounts the programs.
+  makeFolder(runner, 0o1775, 0, user.gid);
+  makeFolder(join(runner, "bin"), 0o755, 0, 0);
+  makeFolder(home, 0o700, user.uid, user.gid);
+  linkThrough(externals, join(setup.runnerDir, "externals"), join(runner, "externals"));
+  for (const [index, { folder, link }] of setup.kept.entries()) {
+    if (!link) continue;
+    makeOwn(dirname(join(job, link)));
+    linkThrough(keptPlace(setup, index), folder, join(job, link));
+  }
+}
+
+/** See src/handover.ts for the hook's side. */
+function handOver(setup: Setup, user: User, copies: Parts["copies"]): void {
+  const places = placesOf(setup);
+  const folder = join(places.job, "handover");
+  makeFolder(folder, 0o700, user.uid, user.gid);
+  const twoNames = (name: "audit" | "token"): string => {
+    writeFor(user, join(folder, name), "");
+    fs.linkSync(join(folder, name), places[name]);
+    return join(folder, name);
+  };
+  const file: HandoverFile = { version: 1, copies, audit: twoNames("audit"), token: twoNames("token") };
+  writeFor(user, places.handover, JSON.stringify(file));
+}
+
+export async function startFresh(setup: Setup, user: User): Promise<void> {
+  const { settings, files, copies } = await gatherParts(setup, user);
+  const log = auditPath(settings);
+  if (log) {
+    appendToLog(log, "");
+    closeLogTo(user, log);
+  }
+  makeFolders(setup, user);
+  for (const [name, content] of files) writeFor(user, join(placesOf(setup).runner, name), content);
+  handOver(setup, user, copies);
+}
