@@ -28,6 +28,8 @@ export class NetworkFault extends Fault {
   readonly absent: boolean;
   /** The failure may pass, so another attempt is worth making. */
   readonly passing: boolean;
+  /** A certificate was refused, the server's or ours. */
+  readonly untrusted: boolean;
 
   constructor({ url, socketPath }: Request, error: unknown) {
     // OpenSSL's name for an answer that is no TLS at all.
@@ -38,6 +40,7 @@ export class NetworkFault extends Fault {
       ? "Check the server's name, the CA that the runner trusts, and any client certificate."
       : undefined;
     super("network", `cannot reach ${socketPath ?? url.origin}: ${cause}`, hint);
+    this.untrusted = untrusted;
     this.absent = ["ECONNREFUSED", "ENOTFOUND", "ENOENT"].includes(code);
     this.passing = SYSTEM_OR_PARSER_ERROR.test(code) && !untrusted && !LASTING_ERROR.test(code);
   }

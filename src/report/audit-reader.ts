@@ -7,7 +7,8 @@ import { encodingOf } from "../base/text";
 import { FACTS, withFetched, withoutMalformed } from "../job";
 import { AUDIT_VERSION, type AuditEntry } from "./audit";
 
-const LINE_START = '{"level":';
+/** How every record starts. Inside one, a text has its quotes escaped, and a secret named `level` has no number. */
+const RECORD_START = /(?=\{"level":\d)/;
 const LONGEST_LINE = 16 * 1024 * 1024;
 const WARNINGS_SHOWN = 10;
 const GZIP_FIRST_BYTE = 0x1f;
@@ -52,15 +53,21 @@ function isEntry(value: unknown): value is AuditLine {
   );
 }
 
+/**
+ * The whole records in a line that is not JSON. A writer that ran out of disk leaves part of a record, or all but its line
+ * end, and the next can follow on from it. What comes after a record's last brace is the start of another.
+ */
+const recordsGluedIn = (line: string): unknown[] =>
+  line
+    .split(RECORD_START)
+    .map((piece) => parseJson(piece.slice(0, piece.lastIndexOf("}") + 1)))
+    .filter((record) => record !== undefined);
+
 /** Streams a log, gzipped or not, or standard input for `-`. Gives the number of jobs in it. */
 export async function readAudit(path: string, listener: Listener): Promise<number> {
   let [number, jobs, damaged] = [0, 0, 0];
-  const take = (line: string): void => {
-    number++;
-    if (!line.trim()) return;
-    const whole = parseJson(line);
-    // A writer that ran out of disk leaves half a line, and the next line follows on from it.
-    const entry = whole ?? parseJson(line.slice(Math.max(0, line.lastIndexOf(LINE_START))));
+  /** Says whether the record is one of ours. */
+  const takeRecord = (entry: unknown): boolean => {
     const version = dig(entry, "version");
     if (typeof version === "number" && version > AUDIT_VERSION) {
       throw new Fault(
@@ -69,13 +76,21 @@ export async function readAudit(path: string, listener: Listener): Promise<numbe
         "Read it with a newer jobguard.",
       );
     }
-    const usable = version === AUDIT_VERSION && isEntry(entry);
-    if ((!whole || !usable) && ++damaged <= WARNINGS_SHOWN)
-      listener.warning(`${path}:${number} is torn or not an audit line`);
-    if (!usable) return;
+    if (version !== AUDIT_VERSION) return false;
+    // A collector's copy of the log also has the lines with which `doctor` tried it.
+    if (!isEntry(entry)) return dig(entry, "probe") === true;
     jobs++;
     entry.job = withFetched(withoutMalformed(entry.job), entry.plan?.fetched ?? undefined);
     listener.entry(entry, number);
+    return true;
+  };
+  const take = (line: string): void => {
+    number++;
+    if (!line.trim()) return;
+    const whole = parseJson(line);
+    if (whole === undefined) recordsGluedIn(line).forEach(takeRecord);
+    else if (takeRecord(whole)) return;
+    if (++damaged <= WARNINGS_SHOWN) listener.warning(`${path}:${number} is torn or not an audit line`);
   };
 
   let rest = "";

@@ -1,9 +1,9 @@
 import { hostname } from "node:os";
 import pino from "pino";
-import { causeOf, errorCode } from "../base/fault";
-import { appendWhole } from "../base/files";
+import { causeOf } from "../base/fault";
 import type { CheckResult } from "../checks/check";
 import type { Job, Plan } from "../job";
+import { appendToAuditFile } from "./audit-file";
 import type { Refusal } from "./outcome";
 
 export const AUDIT_VERSION = 1;
@@ -28,37 +28,29 @@ export interface AuditEntry {
   timings: Record<string, number>;
 }
 
-/** The entry as one line of JSON. pino's own destination may split a line over several writes, so it only formats. */
-export function auditLine(entry: AuditEntry): string {
+/** One line of JSON. pino's own destination may split a line over several writes, so it only formats. */
+function format(level: "debug" | "info" | "warn", fields: object): string {
   let line = "";
   const options = {
+    level,
     base: { version: AUDIT_VERSION, host: hostname() },
     timestamp: pino.stdTimeFunctions.isoTime,
   };
-  pino(options, { write: (text: string) => void (line = text) })[entry.verdict === "allow" ? "info" : "warn"](
-    entry,
-  );
+  pino(options, { write: (text: string) => void (line = text) })[level](fields);
   return line;
 }
 
-const ROTATION_WAIT = 100;
+export const auditLine = (entry: AuditEntry): string =>
+  format(entry.verdict === "allow" ? "info" : "warn", entry);
 
-function append(file: string, line: string): void {
-  try {
-    appendWhole(file, line);
-  } catch (error) {
-    if (errorCode(error) !== "EACCES") throw error;
-    // logrotate renames the file, and only then makes a new one and gives it to the runner's user.
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ROTATION_WAIT);
-    appendWhole(file, line);
-  }
-}
+/** It has no job, no verdict and neither verdict's level, so nothing that counts jobs counts it. */
+export const probeLine = (): string => format("debug", { probe: true });
 
 /** Gives the reason for a failure. `instead` takes the line on a single-use runner. */
 export function writeAudit(file: string, line: string, instead?: (line: string) => void): string | undefined {
   try {
     if (instead) instead(line);
-    else append(file, line);
+    else appendToAuditFile(file, line);
     return undefined;
   } catch (error) {
     return `cannot write the audit log ${file}: ${causeOf(error)}`;

@@ -1,8 +1,8 @@
 import * as fs from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { appendTo } from "../base/files";
 import type { User } from "../base/users";
 import type { Settings } from "../policy/policy";
+import { appendLine } from "../report/audit-file";
 import { withFile } from "../system/trusted";
 
 export const auditPath = ({ audit, folder }: Settings): string | undefined =>
@@ -11,12 +11,10 @@ export const auditPath = ({ audit, folder }: Settings): string | undefined =>
 /** Appends as root. With no text, it only shows that this can be done. */
 export function appendToLog(path: string, text: string): void {
   const { O_RDWR, O_APPEND, O_CREAT } = fs.constants;
-  withFile(path, O_RDWR | O_APPEND | O_CREAT, (fd, { size }) => {
-    const last = Buffer.from("\n");
-    if (size > 0) fs.readSync(fd, last, 0, 1, size - 1);
-    // A full disk can have cut the last line short, and this one must not be lost with it.
-    if (text) appendTo(fd, last.toString() === "\n" ? text : `\n${text}`);
-    if (text) fs.fsyncSync(fd);
+  withFile(path, O_RDWR | O_APPEND | O_CREAT, (fd) => {
+    if (!text) return;
+    appendLine(fd, text);
+    fs.fsyncSync(fd);
   });
 }
 

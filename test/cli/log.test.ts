@@ -1,7 +1,18 @@
 import { readFileSync, utimesSync } from "node:fs";
 import { gzipSync } from "node:zlib";
 import { beforeAll, describe, expect, test } from "vitest";
-import { APP, expectAdmitted, expectStopped, fixture, Host, serve, startVault } from "../support";
+import { Deadline } from "../../src/base/deadline";
+import { probeCollector } from "../../src/report/collector";
+import {
+  APP,
+  certificate,
+  expectAdmitted,
+  expectStopped,
+  fixture,
+  Host,
+  serve,
+  startVault,
+} from "../support";
 
 let host;
 const log = async (...words) => (await host.cli(["log", ...words])).stdout;
@@ -63,7 +74,73 @@ test("a log of the last release is read", async () => {
   expect(await log(host.write("old", fixture("audit-v1.jsonl")), "--summary")).toContain("3 jobs");
 });
 
+describe("after a full disk", () => {
+  const runsIn = async (own) =>
+    JSON.parse((await own.cli(["log", "--json"])).stdout).jobs.map(({ job }) => job.run_id);
+
+  test("the next line is one of its own, and what was there stays", async () => {
+    const own = new Host({ allow: [APP] });
+    own.write("audit.jsonl", '{"level":30,"ti');
+    await own.run({ run: "1" });
+    await own.run({ run: "2" });
+    const [torn, ...lines] = readFileSync(own.auditFile, "utf8").split("\n");
+    expect(torn).toBe('{"level":30,"ti');
+    expect(lines.map((line) => line && JSON.parse(line).job.run_id)).toEqual(["1", "2", ""]);
+  });
+
+  test("each whole record of a glued line is read, wherever the cut fell, and no torn one", async () => {
+    const [sample] = host.audit();
+    // Neither of these starts a record.
+    const decoys = { reason: '{"level":30,"time":"x"} é', sources: { level: { store: "vault", path: "a" } } };
+    const record = (run_id) => JSON.stringify({ ...sample, ...decoys, job: { ...sample.job, run_id } });
+    const torn = Buffer.from(record("3"));
+    const lines = [...torn.keys()].map((cut) => [record("1"), torn.subarray(0, cut), record("2"), "\0\0\n"]);
+    const own = new Host({ allow: [APP] });
+    own.write("audit.jsonl", Buffer.concat(lines.flat().map((piece) => Buffer.from(piece))));
+    expect((await own.cli(["log", "--summary"])).stdout).toContain(`${2 * torn.length} jobs`);
+    expect(new Set(await runsIn(own))).toEqual(new Set(["1", "2"]));
+  });
+});
+
 describe("audit.url", () => {
+  test.each([
+    [{ text: "Data channel is missing", code: 10 }, "answered 400: Data channel is missing"],
+    [{ error: { reason: "no such index" } }, "answered 400: no such index"],
+    ["bad token-1234 or pass-5678 at key-9012\n::error::x", "answered 400: bad *** or *** at *** ::error::x"],
+  ])("that answers %j is quoted, without what it was told in confidence", async (body, said) => {
+    const url = `${(await serve(() => [400, body])).address}/in?key=key-9012`;
+    const headers = { Authorization: "Splunk token-1234", "X-Gate": `Basic ${btoa("ci:pass-5678")}` };
+    expectStopped(await new Host({ audit: { url, headers }, allow: [APP] }).run(), said);
+  });
+
+  test("ca_cert is the collector's only CA, and nobody else's", async () => {
+    const [company, other] = [certificate(), certificate()];
+    const [collector, site] = [await serve(() => [200], company), await serve(() => [200], company)];
+    const chat = { webhook: site.address, on: "admission" };
+    const run = (ca_cert, env?) =>
+      new Host({ audit: { url: collector.address, ca_cert }, chat, allow: [APP] }).run({ env });
+    expectStopped(await run(undefined), /TLS failed.*audit.ca_cert/);
+    expectStopped(await run(other.certFile, { SSL_CERT_FILE: company.certFile }), "TLS failed");
+    expect(collector.requests).toEqual([]);
+    const trusted = await run(company.certFile);
+    expectAdmitted(trusted);
+    expect(trusted.log).toMatch(/chat was not told.*TLS failed/);
+    expect(collector.requests).toHaveLength(1);
+  });
+
+  test("a probe is judged as a job's line is, and counts as no job", async () => {
+    const collector = await serve(({ headers }) =>
+      headers.authorization === "right" ? [200] : [403, { text: "Invalid token" }],
+    );
+    const probe = (authorization) =>
+      probeCollector(collector.address, { audit: { headers: { authorization } } }, {}, new Deadline(20_000));
+    expect(await probe("wrong")).toMatch(/answered 403: Invalid token$/);
+    expect(await probe("right")).toBeUndefined();
+    const copy = host.write("copy", collector.requests[1].body + fixture("audit-v1.jsonl"));
+    const { stdout, stderr } = await host.cli(["log", copy, "--summary"]);
+    expect([stdout.includes("3 jobs"), stderr]).toEqual([true, ""]);
+  });
+
   test("gets each line, with its headers", async () => {
     const collector = await serve(() => [200]);
     const own = new Host({

@@ -227,14 +227,13 @@ export const settingEntries = {
         file: v.optional(text),
         url: described("A collector that takes each line as a POST of JSON.", url),
         headers: v.optional(headers),
+        ca_cert: described("The collector's CA, which is then the only one trusted for it.", text),
       }),
-      refine((audit) =>
-        audit.file || audit.url
-          ? audit.headers && !audit.url
-            ? "has headers but no url"
-            : undefined
-          : "needs file or url",
-      ),
+      refine(({ file, url: collector, headers: given, ca_cert }) => {
+        if (collector) return undefined;
+        if (!file) return "needs file or url";
+        return given || ca_cert ? `has ${given ? "headers" : "ca_cert"} but no url` : undefined;
+      }),
     ),
   ),
   approval: v.optional(

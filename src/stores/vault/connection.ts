@@ -4,8 +4,9 @@ import { parseDuration } from "../../base/duration";
 import { causeOf, Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
 import type { Route, TlsSettings } from "../../net/messages";
+import { settingPem } from "../../policy/pem";
 import type { Settings } from "../../policy/policy";
-import { localValue, settingFile } from "../../policy/values";
+import { localValue } from "../../policy/values";
 import { vaultAddresses, vaultVariable, type Addresses } from "./address";
 
 export interface Connection {
@@ -34,16 +35,10 @@ function parsed<T>(
 const asBoolean = (text: string): boolean | undefined =>
   /^(?:1|t|true)$/i.test(text) ? true : /^(?:0|f|false)$/i.test(text) ? false : undefined;
 
-function readPem(settings: Settings, path: string): string {
-  const text = settingFile(settings, path, "the certificate or key", "policy");
-  if (!text.includes("-----BEGIN ")) throw new Fault("policy", `${path} is not a PEM file`);
-  return text;
-}
-
 /** Hidden entries are the inner workings of a mounted Secret or ConfigMap. */
 function pemsUnder(settings: Settings, path: string): string[] {
   try {
-    if (!statSync(path).isDirectory()) return [readPem(settings, path)];
+    if (!statSync(path).isDirectory()) return [settingPem(settings, path)];
     const names = readdirSync(path).filter((name) => !name.startsWith("."));
     return names.flatMap((name) => pemsUnder(settings, join(path, name)));
   } catch (error) {
@@ -57,7 +52,7 @@ function tlsOptions(settings: Settings, env: Env): TlsSettings & { ca?: string }
   const { vault = {}, folder } = settings;
   const pem = (setting: string | undefined, name: string): string | undefined => {
     const path = setting ?? vaultVariable(env, name);
-    return path ? readPem(settings, resolve(folder, path)) : vaultVariable(env, `${name}_BYTES`);
+    return path ? settingPem(settings, path) : vaultVariable(env, `${name}_BYTES`);
   };
   const caPath = vault.ca_cert ? undefined : vaultVariable(env, "CAPATH");
   const more = caPath ? pemsUnder(settings, resolve(folder, caPath)) : [];
