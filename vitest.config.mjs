@@ -1,6 +1,7 @@
 import { defineConfig } from "vitest/config";
 
 const CONTAINERS = "test/containers/*.test.ts";
+const RUNNER = "test/runner/*.test.ts";
 /** These call the source itself, so they need no build, and they start no server. */
 const QUICK = [
   "test/parsers.test.ts",
@@ -20,16 +21,17 @@ const VAULT = [
 ];
 const FILES = {
   containers: { include: [CONTAINERS] },
+  runner: { include: [RUNNER] },
   quick: { include: QUICK },
   vault: { include: VAULT, env: { JOBGUARD_TEST_SERVER: "hashicorp" } },
 };
 
 export default defineConfig(({ mode }) => ({
   test: {
-    ...(FILES[mode] ?? { include: ["test/**/*.test.ts"], exclude: [CONTAINERS] }),
+    ...(FILES[mode] ?? { include: ["test/**/*.test.ts"], exclude: [CONTAINERS, RUNNER] }),
     // Most tests start real processes. These bounds catch a hang, and measure nothing.
-    testTimeout: mode === "containers" ? 300_000 : 120_000,
-    hookTimeout: mode === "containers" ? 300_000 : 120_000,
+    testTimeout: ["containers", "runner"].includes(mode) ? 300_000 : 120_000,
+    hookTimeout: ["containers", "runner"].includes(mode) ? 300_000 : 120_000,
     maxWorkers: 2,
     expect: { requireAssertions: true },
   },

@@ -1,8 +1,17 @@
-// Makes a fresh clone ready: packages, the bundle, and with `test`, `vault` or `containers` every program that those tests need.
+// Makes a fresh clone ready: packages, the bundle, and with `test`, `vault`, `containers` or `runner` every program that those tests need.
 import { existsSync, mkdirSync, realpathSync, statSync, unlinkSync } from "node:fs";
 import { basename, join } from "node:path";
 import { prepareContainers } from "./containers.mjs";
+import { runnerDir } from "./runner-dir.mjs";
 import { bao, hashiCorpVault, lastRelease, moto, node, openApi, root, run } from "./tools.mjs";
+
+// Before anything slow, and without a stack trace.
+try {
+  if (process.argv[2] === "runner") runnerDir();
+} catch (error) {
+  console.error(error.message);
+  process.exit(2);
+}
 
 const marker = join(root, "node_modules/.package-lock.json");
 if (
@@ -27,6 +36,7 @@ if (process.argv[2] === "test")
 if (process.argv[2] === "vault") for (const tool of [hashiCorpVault, lastRelease]) tool();
 if (process.argv[2] === "containers")
   for (const tool of [bao, lastRelease, () => node(24), prepareContainers]) tool();
+if (process.argv[2] === "runner") for (const tool of [bao, () => node(24), prepareContainers]) tool();
 
 // In a global install from a git URL, npm also links the package's place to its temporary clone, then unpacks through that link and
 // deletes the clone. Putting the folder back lets the install end whole.
