@@ -3,12 +3,27 @@ const UNPRINTABLE = /[\0-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u20
 /** The runner obeys a line such as `::add-mask::x`, even an indented one. */
 const LEADING_COMMAND = /^(\s*)::/;
 
+const escapeCharacter = (char: string): string => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
+
 /** Makes outside text one inert line: no terminal code, and no workflow command in either syntax. */
 export function inert(text: string): string {
   return text
-    .replace(UNPRINTABLE, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`)
+    .replace(UNPRINTABLE, escapeCharacter)
     .replaceAll("##[", "## [")
     .replace(LEADING_COMMAND, "$1: :");
+}
+
+/** Whether the text has something that `inert` would change, wherever in a line it stands. */
+export const needsEscapes = (text: string): boolean => text.search(UNPRINTABLE) >= 0 || text.includes("##[");
+
+/**
+ * Makes JSON inert, and keeps its value. `JSON.stringify` leaves U+009B, which starts a terminal code, and U+202E as
+ * they are. YAML has the same escapes between double quotes.
+ */
+export function inertJson(json: string): string {
+  return json
+    .replace(UNPRINTABLE, (char) => (char === "\n" ? char : escapeCharacter(char)))
+    .replaceAll("##[", "#\\u0023[");
 }
 
 /** The first half of a surrogate pair, as a cut through an emoji leaves it. */

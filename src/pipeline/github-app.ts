@@ -1,7 +1,8 @@
+import { isDeepStrictEqual } from "node:util";
 import { Deadline } from "../base/deadline";
 import { asFault, Fault } from "../base/fault";
 import { isRerunByOther, type Job, type Person } from "../job";
-import { asksGitHub, evaluate } from "../policy/decide";
+import { asksGitHub, evaluate, failures } from "../policy/decide";
 import { teamsIn } from "../policy/people-fields";
 import type { Rule } from "../policy/policy";
 import { fetchSecrets } from "../secrets/fetch";
@@ -72,6 +73,28 @@ async function askAbout(
   ]);
 }
 
+/** Whether a job gains anything if the later rule admits it in place of the earlier one. */
+function givesMore(later: Rule, earlier: Rule): boolean {
+  const skipsChecks = earlier.require !== undefined && !isDeepStrictEqual(earlier.require, later.require);
+  const hasOtherSecrets = Object.entries(later.secrets ?? {}).some(
+    ([name, reference]) => !isDeepStrictEqual(reference, earlier.secrets?.[name]),
+  );
+  const hasOtherKeys = (["export_aws", "run_key"] as const).some((key) => later[key] && !earlier[key]);
+  // A Vault token opens what its own rule was granted.
+  return skipsChecks || hasOtherSecrets || hasOtherKeys || later.export_token === true;
+}
+
+/** A rule for a team can be the stricter one. An outage or a used-up rate limit must not get its members past it. */
+function expectNoGain(admitting: Rule, earlier: Rule[], job: Job): void {
+  for (const rule of earlier) {
+    const missed = rule.kind === "allow" ? failures(evaluate(rule, job)) : [];
+    const [first] = missed;
+    if (!first || missed.some(({ result }) => result !== "unknown") || !givesMore(admitting, rule)) continue;
+    const why = job.unknown?.[first.field]?.replace(/\.$/, "");
+    throw new Fault("network", `the rule for this job cannot be established: ${why}`);
+  }
+}
+
 /** Gives the job with GitHub's answers. It goes through the rules as `decide` will, and asks only until one matches. */
 export async function askAboutPeople(run: Run, rules: Rule[]): Promise<Job> {
   const job: Job = { ...run.job };
@@ -79,13 +102,16 @@ export async function askAboutPeople(run: Run, rules: Rule[]): Promise<Job> {
   const roles = isRerunByOther(job) ? (["actor", "triggering_actor"] as const) : (["actor"] as const);
   let made: People | undefined;
   const people = (): People => (made ??= new People(appOf(run)));
-  for (const rule of rules) {
+  const canAsk = job.platform === "github" && run.settings.github !== undefined;
+  for (const [index, rule] of rules.entries()) {
     if (asksGitHub(rule)) {
       await Promise.all(roles.map((role) => askAbout(job, role, rule, people, deadline)));
       // If the deadline or a signal comes next, the audit line has the answers so far.
       run.learn({ ...job });
     }
-    if (evaluate(rule, job).matches) break;
+    if (!evaluate(rule, job).matches) continue;
+    if (canAsk && rule.kind === "allow") expectNoGain(rule, rules.slice(0, index), job);
+    break;
   }
   return job;
 }

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { Deadline, elapsed } from "../base/deadline";
 import { asFault, Fault } from "../base/fault";
-import { count } from "../base/text";
+import { count, inertJson } from "../base/text";
 import { describeJob } from "../job";
 import type { Delivery } from "../platform";
 import type { Notice } from "../report/chat-format";
@@ -24,7 +24,7 @@ export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery)
     const secrets = "secrets" in outcome ? outcome.secrets : [];
     const sources = secrets.flatMap(({ name, source }) => (source ? [[name, source] as const] : []));
     const { rule, plan, checks, approval } = run.trail;
-    const line = auditLine({
+    const entry = auditLine({
       mode,
       verdict: refusal ? "deny" : "allow",
       pool,
@@ -40,6 +40,8 @@ export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery)
       sources: sources.length > 0 ? Object.fromEntries(sources) : undefined,
       timings: { ...run.timings, total: Math.round(elapsed()) },
     });
+    // People read the log with `tail`.
+    const line = inertJson(entry);
     const results = audit.file ? [writeAudit(resolve(folder, audit.file), line, run.handover?.audit)] : [];
     // After a signal the shell wrapper waits two seconds in all.
     const wait = run.deadline.interrupted ? COLLECTOR_WAIT / 6 : COLLECTOR_WAIT;
@@ -110,19 +112,20 @@ export async function finish(run: Run, given: Kept): Promise<void> {
   const deadline = new Deadline(Math.round(left));
   const [inVault, onGitHub] = await Promise.all([
     run.opened.vault?.close(given.keptToken, deadline),
-    closeApp(run, given, deadline),
+    closeApp(run, given, left),
   ]);
   if (inVault) run.warn(`the Vault token is left to expire: ${inVault}.`);
   if (onGitHub) run.warn(`a GitHub token is left to expire: ${onGitHub}.`);
 }
 
 /** Revokes every token of the App's that the job was not given. */
-async function closeApp(
-  { opened: { app }, env }: Run,
-  given: Kept,
-  deadline: Deadline,
-): Promise<string | undefined> {
-  if (!app) return undefined;
-  const tokens = app.issued.filter((token) => !given.githubTokens?.tokens.includes(token));
-  return (await import("../stores/github/api")).revokeTokens({ api: app.api.url, tokens }, env, deadline);
+async function closeApp(run: Run, given: Kept, wait: number): Promise<string | undefined> {
+  const { app } = run.opened;
+  const tokens = app?.issued.filter((token) => !given.githubTokens?.tokens.includes(token)) ?? [];
+  if (!app || tokens.length === 0) return undefined;
+  const { revokeTokens, timeToSettle } = await import("../stores/github/api");
+  // GitHub may not know a new token yet, and one that is left works for an hour.
+  const longer = run.deadline.interrupted ? wait : wait + timeToSettle(app.issuedAt);
+  if (longer > wait) run.deadline.pause(longer);
+  return revokeTokens(app.revocable(tokens), run.env, new Deadline(Math.round(longer)));
 }

@@ -145,8 +145,6 @@ async function gather(run: Run, rule: Rule, references: Record<string, Reference
   platform.mask(masks);
   for (const warning of [...warnings, ...secrets.flatMap((each) => slipIn(each) ?? [])]) run.warn(warning);
   const githubTokens =
-    run.opened.app && tokens.length > 0
-      ? { api: run.opened.app.api.url, tokens: tokens.map(({ value }) => value.toString()) }
-      : undefined;
+    tokens.length > 0 ? run.opened.app?.revocable(tokens.map(({ value }) => value.toString())) : undefined;
   return { secrets, keptToken, githubTokens };
 }

@@ -1,6 +1,8 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { afterEach, beforeAll, beforeEach, describe, expect, test } from "vitest";
+import { Deadline } from "../../src/base/deadline";
+import { revokeTokens } from "../../src/stores/github/api";
 import { APP, expectAdmitted, expectStopped, HOOK, Host, startVault } from "../support";
 import { startGitHub } from "../support/github-api.mjs";
 
@@ -142,6 +144,73 @@ describe("team and permission", () => {
       await explain("--team", "acme/a"),
     ]).toEqual([0, 1]);
   });
+});
+
+describe("in a token's first seconds", () => {
+  const deny = [{ team: "acme/night" }];
+  const lagFor = (requests, status) => (nth) => (nth <= requests ? status : undefined);
+
+  test.each([401, 403, 404])("%d changes no verdict", async (status) => {
+    for (const requests of [1, 3]) {
+      github.lag = lagFor(requests, status);
+      expectStopped(await hostWith({ deny, allow: [APP] }).run({ actor: "owl" }), "denies it");
+    }
+    github.lag = lagFor(2, status);
+    expectAdmitted(
+      await hostWith({ deny, allow: [{ ...APP, team: "acme/release", permission: "write" }] }).run(),
+    );
+    expect(alive()).toEqual([]);
+  });
+
+  test("a 404 for a member admits nobody, however long it lasts and however large the team", async () => {
+    const host = hostWith({ deny, allow: [APP] });
+    github.lag = (_, { url }) => url.includes("memberships") && 404;
+    expectStopped(await host.run({ actor: "owl" }), "denies it");
+
+    const crowd = Array.from({ length: 150 }, (_, index) => [`m${index}`, "active"]);
+    github.teams.night.members = { ...Object.fromEntries(crowd), owl: "active" };
+    github.lag = (nth, { url }) => nth <= 4 && url.includes("memberships") && 404;
+    expectStopped(await host.run({ actor: "owl" }), "denies it");
+    expectAdmitted(await host.run());
+  });
+
+  test("revocation is tried again, by the guard and when the job ends", async () => {
+    const refused = new Set();
+    github.lag = (_, { method, headers }) =>
+      method === "DELETE" && !refused.has(headers.authorization) && refused.add(headers.authorization) && 401;
+    const host = hostWith({ allow: [{ ...APP, permission: "write", secrets: TOKEN }] });
+    const result = await host.run({ env: COMPLETED });
+    // On a slow machine a token may be past its first seconds. Then it is at least not left in silence.
+    expect([refused.size, alive().length]).toEqual([2, result.log.match(/left to expire/g)?.length ?? 0]);
+    expect(alive().length).toBeLessThan(2);
+  });
+
+  test("a 401 that lasts is no proof that the token is dead, unless the token is old", async () => {
+    github.trouble = ({ method }) =>
+      method === "DELETE" ? [401, { message: "Bad credentials" }] : undefined;
+    const revoke = (age) =>
+      revokeTokens(
+        { api: github.url, tokens: ["ghs_a"], issuedAt: Date.now() - age },
+        {},
+        new Deadline(20_000),
+      );
+    expect([await revoke(5500), await revoke(3_600_000)]).toEqual([
+      "GitHub answered 401: Bad credentials",
+      undefined,
+    ]);
+  });
+});
+
+test.each([
+  [{ require: { window: { days: "02-29", from: "0:00", to: "0:00:01", zone: "UTC" } } }, {}],
+  [{}, { secrets: TOKEN }],
+])("a failure of GitHub's gets nobody past a team's rule with %j to one with %j", async (strict, lax) => {
+  github.trouble = ({ url }) => (url.includes("/teams/") ? [429, {}] : undefined);
+  const allow = [
+    { ...APP, name: "night", team: "acme/night", ...strict },
+    { ...APP, ...lax },
+  ];
+  expectStopped(await hostWith({ allow }).run({ actor: "owl" }), /cannot be established.*rate limit/);
 });
 
 describe("a token", () => {

@@ -36,8 +36,8 @@ const error = (status, message, headers) => [
   { message, documentation_url: "https://docs.github.com/rest" },
   headers,
 ];
-// GitHub's examples lack a few fields that its schemas require. Those are added where they are used.
-const team = example("team-full");
+const [someone] = example("simple-user-items");
+const LAGGING = { 401: "Bad credentials", 403: "Resource not accessible by integration", 404: "Not Found" };
 const LEVELS = ["read", "write", "admin"];
 
 export async function startGitHub() {
@@ -54,6 +54,12 @@ export async function startGitHub() {
     /** Every token that was made, with `revoked` once it is. */
     tokens: new Map(),
     skew: 0,
+    /**
+     * A new token takes some seconds to reach all of GitHub's servers. This gives the status of one that it has not
+     * reached: 401 if that lacks the token, and 403 or 404 if it lacks the permissions. It is told which request of
+     * the token's this is, from 1.
+     */
+    lag: (_nth, _request) => undefined,
     /** Gives an answer in place of GitHub's own. */
     trouble: (_request) => undefined,
     mistakes: [],
@@ -66,6 +72,12 @@ export async function startGitHub() {
   const stateIn = (slug, login) =>
     github.teams[slug]?.members[login] ??
     github.teams[slug]?.children?.map((child) => stateIn(child, login)).find(Boolean);
+
+  const membersOf = (slug) =>
+    [slug, ...(github.teams[slug].children ?? [])]
+      .flatMap((each) => Object.keys(github.teams[each].members))
+      .filter((login) => stateIn(slug, login) === "active");
+  const uses = new WeakMap();
 
   const asApp = {
     "GET /repos/{owner}/{repo}/installation": ([owner, name]) =>
@@ -101,16 +113,13 @@ export async function startGitHub() {
   };
   const asInstallation = {
     "DELETE /installation/token": (_, __, token) => Object.assign(token, { revoked: true }) && [204],
-    "GET /orgs/{org}/teams/{team_slug}": ([, slug], _, token) =>
+    "GET /orgs/{org}/teams/{team_slug}/members": ([, slug], { per_page = 30 }, token) =>
       token.permissions.members && github.teams[slug]
         ? [
             200,
-            {
-              ...team,
-              organization: { ...team.organization, archived_at: null },
-              type: "organization",
-              slug,
-            },
+            membersOf(slug)
+              .slice(0, Math.min(per_page, 100))
+              .map((login) => ({ ...someone, login })),
           ]
         : error(404, "Not Found"),
     "GET /orgs/{org}/teams/{team_slug}/memberships/{username}": ([, slug, login], _, token) =>
@@ -145,7 +154,9 @@ export async function startGitHub() {
     return payload.exp > now + 600 && "'Expiration time' claim ('exp') is too far in the future";
   }
 
-  async function answer({ method, url, headers, body }) {
+  async function answer(request) {
+    const { method, headers, body } = request;
+    const [url, query] = request.url.split("?");
     for (const [route, handle] of Object.entries({ ...asApp, ...asInstallation })) {
       const found = new RegExp(`^${route.replace(" ", " /api/v3").replace(/\{\w+\}/g, "([^/]+)")}$`).exec(
         `${method} ${url}`,
@@ -156,8 +167,10 @@ export async function startGitHub() {
       const refusal =
         route in asApp ? await whyNotTheApp(bearer) : (!token || token.revoked) && "Bad credentials";
       if (refusal) return error(401, refusal);
+      const late = token && github.lag(uses.set(token, (uses.get(token) ?? 0) + 1).get(token), request);
+      if (late) return error(late, LAGGING[late]);
       const operation = description.paths[route.split(" ")[1]][method.toLowerCase()];
-      const fields = body ? JSON.parse(body) : {};
+      const fields = body ? JSON.parse(body) : Object.fromEntries(new URLSearchParams(query));
       const [status, content] = handle(found.slice(1).map(decodeURIComponent), fields, token);
       const undescribed = status < 300 && !operation.responses[status] ? [`${route} has no ${status}`] : [];
       github.mistakes.push(

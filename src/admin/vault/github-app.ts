@@ -94,6 +94,9 @@ export async function appFindings(
         });
     }
   }
-  await revokeTokens({ api: app.api.url, tokens: app.issued }, env, new Deadline(WAIT));
-  return [...found.values()];
+  const failure = await revokeTokens(app.revocable(app.issued), env, new Deadline(WAIT));
+  return [
+    ...found.values(),
+    ...(failure ? [{ message: `a GitHub token is left to expire: ${failure}` }] : []),
+  ];
 }

@@ -24,6 +24,34 @@ export interface Answer {
 export interface GitHubTokens {
   api: string;
   tokens: string[];
+  /** When the last of them was made, in milliseconds since 1970. */
+  issuedAt?: number;
+}
+
+// A new token takes some seconds to reach all of GitHub's servers. Until then one answers 401 if it lacks the token,
+// and 403 or 404 if it lacks the token's permissions.
+const SETTLING_TIME = 6000;
+export const SETTLING_STATUSES = [401, 403, 404];
+const SETTLING_PAUSE = { first: 200, longest: 1500 };
+/** From this age on, a 401 means that the token has expired or was revoked. */
+const SURELY_KNOWN_AGE = 60_000;
+
+export const timeToSettle = (issuedAt: number): number =>
+  Math.min(SETTLING_TIME, Math.max(0, issuedAt + SETTLING_TIME - Date.now()));
+
+/** Asks again while the answer may come only from the token's being new, and then gives the last answer. */
+export async function onceSettled(
+  ask: () => Promise<Answer>,
+  issuedAt: number,
+  deadline: Deadline,
+): Promise<Answer> {
+  for (let pause = SETTLING_PAUSE.first; ; pause = Math.min(2 * pause, SETTLING_PAUSE.longest)) {
+    const answer = await ask();
+    const wait = Math.min(pause, timeToSettle(issuedAt));
+    const hasTime = wait > 0 && wait + SETTLING_PAUSE.first < deadline.remaining();
+    if (!hasTime || !SETTLING_STATUSES.includes(answer.status)) return answer;
+    await deadline.sleep(wait);
+  }
 }
 
 export function apiOfServer(server: string): string {
@@ -50,15 +78,19 @@ export class GitHubApi {
     deadline: Deadline,
     fields?: Fields,
   ): Promise<Answer> {
+    const isQuery = method === "GET";
+    const query =
+      isQuery && fields ? `?${new URLSearchParams(fields as Record<string, string>).toString()}` : "";
+    const sent = isQuery ? undefined : fields;
     const request = {
-      url: new URL([this.url, ...path.map(encodeURIComponent)].join("/")),
+      url: new URL([this.url, ...path.map(encodeURIComponent)].join("/") + query),
       method,
       headers: {
         accept: "application/vnd.github+json",
         authorization: `Bearer ${token}`,
-        ...(fields && { "content-type": "application/json" }),
+        ...(sent && { "content-type": "application/json" }),
       },
-      body: fields && JSON.stringify(fields),
+      body: sent && JSON.stringify(sent),
     };
     const attempt = (): ReturnType<typeof send> =>
       send(request, { env: this.env, timeout: ATTEMPT_WAIT }, deadline);
@@ -88,20 +120,18 @@ export class GitHubApi {
   }
 }
 
-/** Gives the reason if a token may still be alive. One that has expired answers 401. */
+/** Gives the reason if a token may still be alive. */
 export async function revokeTokens(
-  { api, tokens }: GitHubTokens,
+  { api, tokens, issuedAt = 0 }: GitHubTokens,
   env: Env,
   deadline: Deadline,
 ): Promise<string | undefined> {
   const revoke = async (token: string): Promise<string | undefined> => {
-    const { status, reason } = await new GitHubApi(api, env).call(
-      "DELETE",
-      ["installation", "token"],
-      token,
-      deadline,
-    );
-    return status === 204 || status === 401 ? undefined : reason;
+    const ask = (): Promise<Answer> =>
+      new GitHubApi(api, env).call("DELETE", ["installation", "token"], token, deadline);
+    const { status, reason } = await onceSettled(ask, issuedAt, deadline);
+    const isDead = status === 204 || (status === 401 && Date.now() - issuedAt > SURELY_KNOWN_AGE);
+    return isDead ? undefined : reason;
   };
   return (await Promise.all(tokens.map((token) => revoke(token).catch(causeOf)))).find(Boolean);
 }

@@ -3,7 +3,7 @@ import type { KeyObject } from "node:crypto";
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
 import { dig, digText, isFields, type Fields } from "../../base/json";
-import type { Answer, GitHubApi } from "./api";
+import type { Answer, GitHubApi, GitHubTokens } from "./api";
 
 export type Permissions = Record<string, string>;
 
@@ -26,6 +26,8 @@ const BLAMES_CLOCK = /'(?:iat|exp)'/;
 /** A GitHub App. It keeps every token that it made, so that none is forgotten when a job is refused. */
 export class GitHubApp {
   readonly issued: string[] = [];
+  /** When it made the last of them. */
+  issuedAt = 0;
   private key?: Promise<KeyObject>;
   private skew = 0;
   private readonly installations = new Map<string, Promise<unknown>>();
@@ -84,6 +86,7 @@ export class GitHubApp {
         "`jobguard doctor` says where the App is not installed.",
       );
     this.issued.push(token);
+    this.issuedAt = Date.now();
     // GitHub adds metadata: read to every token.
     const given = dig(body, "permissions");
     const asked: Permissions = { metadata: "read", ...permissions };
@@ -93,6 +96,11 @@ export class GitHubApp {
     if (beyond.length > 0)
       throw new Fault("store", `GitHub made a token with ${show(beyond)}, which was not asked for`);
     return token;
+  }
+
+  /** What it takes to revoke these of its tokens, in this process or another. */
+  revocable(tokens: string[]): GitHubTokens {
+    return { api: this.api.url, tokens, issuedAt: this.issuedAt };
   }
 
   private async find({ owner, repository }: Target, name: string, deadline: Deadline): Promise<unknown> {

@@ -1,43 +1,65 @@
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
-import { dig, digText } from "../../base/json";
+import { dig, digList, digText, type Fields } from "../../base/json";
 import { PERMISSIONS } from "../../job";
-import type { Answer } from "./api";
+import { onceSettled, SETTLING_STATUSES, type Answer } from "./api";
 import type { GitHubApp, Permissions } from "./app";
 
 export const TEAM_NEEDS: Permissions = { members: "read" };
 export const PERMISSION_NEEDS: Permissions = { metadata: "read" };
 
+/** The most members that GitHub lists in one answer. */
+const PAGE = 100;
+
+/** Gives GitHub's answer to a question. */
+type Ask = (path: string[], query?: Fields) => Promise<Answer>;
+
+const cannotAsk = (team: string, { reason }: Answer): Fault =>
+  new Fault("store", `cannot ask about the team ${team}: ${reason}`);
+
+/** Whether the answer says that the person is a member. A 404 says nothing by itself. */
+function isActive(team: string, answer: Answer): boolean | undefined {
+  const state = digText(answer.body, "state");
+  if (answer.status === 200 && state) return state === "active";
+  if (answer.status === 404) return undefined;
+  throw cannotAsk(team, answer);
+}
+
+function once<T>(known: Map<string, T>, key: string, make: () => T): T {
+  const value = known.get(key) ?? make();
+  known.set(key, value);
+  return value;
+}
+
 /** Asks GitHub about people, each question once, with tokens that no job is given. */
 export class People {
   private readonly tokens = new Map<string, Promise<string>>();
+  private readonly memberships = new Map<string, Promise<boolean>>();
   private readonly answers = new Map<string, Promise<Answer>>();
 
   constructor(private readonly app: GitHubApp) {}
 
   /** Members of child teams count. Someone who is only invited does not. */
-  async isInTeam(login: string, team: string, deadline: Deadline): Promise<boolean> {
-    const { status, body, reason } = await this.aboutTeam(team, ["memberships", login], deadline);
-    const state = digText(body, "state");
-    if (status === 200 && state) return state === "active";
-    if (status !== 404) throw new Fault("store", `cannot ask about the team ${team}: ${reason}`);
-    // A team that does not exist answers the same, and a slip in a deny rule must not let everyone in.
-    await this.expectTeam(team, deadline);
-    return false;
+  isInTeam(login: string, team: string, deadline: Deadline): Promise<boolean> {
+    return once(this.memberships, `${team} ${login}`, () => this.membership(login, team, deadline));
   }
 
-  async expectTeam(team: string, deadline: Deadline): Promise<void> {
-    const { status, body, reason } = await this.aboutTeam(team, [], deadline);
-    if (status === 404)
+  /** The team's first members, in lower case. A slip in a team's name must not let everyone past a `deny` rule. */
+  async expectTeam(team: string, deadline: Deadline): Promise<string[]> {
+    const ask = await this.aboutTeam(team, deadline);
+    const answer = await this.settled(team, () => ask(["members"], { per_page: PAGE }), deadline);
+    if (answer.status === 404)
       throw new Fault("store", `GitHub has no team ${team}`, "Write the team as in its URL.");
-    if (status !== 200 || !digText(body, "slug"))
-      throw new Fault("store", `cannot ask about the team ${team}: ${reason}`);
+    if (answer.status !== 200 || !Array.isArray(answer.body)) throw cannotAsk(team, answer);
+    return digList(answer.body).map((member) => digText(member, "login")?.toLowerCase() ?? "");
   }
 
   async permissionOf(login: string, repository: string, deadline: Deadline): Promise<string> {
     const [owner = "", name = ""] = repository.split("/");
     const path = ["repos", owner, name, "collaborators", login, "permission"];
-    const { status, body, reason } = await this.get(path, owner, [name], PERMISSION_NEEDS, deadline);
+    const token = await this.token(owner, [name], PERMISSION_NEEDS, deadline);
+    const ask = (): Promise<Answer> => this.app.api.call("GET", path, token, deadline);
+    const { status, body, reason } = await this.settled(path.join("/"), ask, deadline);
     const base = digText(body, "permission") ?? "";
     if (status !== 200 || !PERMISSIONS.includes(base))
       throw new Fault("store", `cannot ask what ${login} may do in ${repository}: ${reason}`);
@@ -47,24 +69,46 @@ export class People {
     return base === "write" && maintains ? "maintain" : base;
   }
 
-  private aboutTeam(team: string, rest: string[], deadline: Deadline): Promise<Answer> {
-    const [owner = "", slug = ""] = team.split("/");
-    return this.get(["orgs", owner, "teams", slug, ...rest], owner, [], TEAM_NEEDS, deadline);
+  /**
+   * GitHub answers 404 for someone who is no member, and also while the token is too new. So only an answer with
+   * content shows that someone is no member: the list of members, or else the membership of another.
+   */
+  private async membership(login: string, team: string, deadline: Deadline): Promise<boolean> {
+    const ask = await this.aboutTeam(team, deadline);
+    const about = (person: string): Promise<Answer> => ask(["memberships", person]);
+    const first = await about(login);
+    const said = SETTLING_STATUSES.includes(first.status) ? undefined : isActive(team, first);
+    if (said !== undefined) return said;
+
+    const members = await this.expectTeam(team, deadline);
+    if (members.includes(login.toLowerCase())) return true;
+    if (members.length < PAGE) return false;
+
+    const [member = ""] = members;
+    const control = await this.settled(`${team} ${member}`, () => about(member), deadline);
+    if (!isActive(team, control)) throw cannotAsk(team, control);
+    return isActive(team, await about(login)) ?? false;
   }
 
-  private get(
-    path: string[],
+  private async aboutTeam(team: string, deadline: Deadline): Promise<Ask> {
+    const [owner = "", slug = ""] = team.split("/");
+    const token = await this.token(owner, [], TEAM_NEEDS, deadline);
+    return (path, query) =>
+      this.app.api.call("GET", ["orgs", owner, "teams", slug, ...path], token, deadline, query);
+  }
+
+  private token(
     owner: string,
     repositories: string[],
     needs: Permissions,
     deadline: Deadline,
-  ): Promise<Answer> {
-    const [scope, question] = [[owner, ...repositories].join("/"), path.join("/")];
-    const token = this.tokens.get(scope) ?? this.app.token(owner, repositories, needs, deadline);
-    this.tokens.set(scope, token);
-    const answer =
-      this.answers.get(question) ?? token.then((value) => this.app.api.call("GET", path, value, deadline));
-    this.answers.set(question, answer);
-    return answer;
+  ): Promise<string> {
+    const scope = [owner, ...repositories].join("/");
+    return once(this.tokens, scope, () => this.app.token(owner, repositories, needs, deadline));
+  }
+
+  /** For a question to which a token that works gets no 401, 403 or 404. */
+  private settled(question: string, ask: () => Promise<Answer>, deadline: Deadline): Promise<Answer> {
+    return once(this.answers, question, () => onceSettled(ask, this.app.issuedAt, deadline));
   }
 }
