@@ -1,7 +1,8 @@
 import { resolve } from "node:path";
-import { stringify } from "yaml";
+import { Document } from "yaml";
 import { personalSession } from "../admin/vault/session";
 import { writeAll } from "../base/files";
+import { printYaml } from "../policy/print-yaml";
 import { importDocuments } from "../youshallnotpass/import";
 import { JSON_FLAG, note, sayJson, type Register } from "./context";
 
@@ -16,9 +17,8 @@ export const importCommand: Register = (program, { env }) => {
     .action(async (options: { vaultRoot: string; json?: boolean }) => {
       const session = personalSession({ folder: resolve("."), vault: { allow_http: true } }, env);
       const { allow, notes } = await importDocuments(session, options.vaultRoot.replace(/\/$/, ""));
-      const policy = stringify(
-        { version: 1, pool: "default", allow },
-        { aliasDuplicateObjects: false, lineWidth: 0 },
+      const policy = printYaml(
+        new Document({ version: 1, pool: "default", allow }, { aliasDuplicateObjects: false }),
       );
       if (options.json) return sayJson({ policy, notes });
       writeAll(1, policy);

@@ -2,6 +2,7 @@ import { Document, isMap, isSeq, visit } from "yaml";
 import type { Fact, Job } from "../job";
 import { FIELDS, type FieldName } from "./fields";
 import { compilePatterns, nearestPattern } from "./pattern";
+import { printYaml } from "./print-yaml";
 
 /** More names than this under one folder of refs become a pattern. */
 const FEW = 3;
@@ -160,6 +161,6 @@ export class Suggestion {
       if (doubt) node.commentBefore = ` Review: ${doubt}.`;
       visit(node, { Seq: (_, list) => void (list.flow = list.items.length <= FEW) });
     }
-    return document.toString({ flowCollectionPadding: false, lineWidth: 0 });
+    return printYaml(document, { flowCollectionPadding: false });
   }
 }

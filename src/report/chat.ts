@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { Deadline } from "../base/deadline";
 import { causeOf, Fault } from "../base/fault";
 import { digText, parseJson, type Fields } from "../base/json";
+import { inertJson } from "../base/text";
 import { send } from "../net/http";
 import type { Route } from "../net/messages";
 import { quoteServer } from "../net/quote";
@@ -100,7 +101,12 @@ export class Chat {
       "content-type": "application/json",
       ...(bearer && { authorization: `Bearer ${bearer}` }),
     };
-    const request = { url, method: "POST", headers, body: JSON.stringify(messageFor(channel, notice)) };
+    const request = {
+      url,
+      method: "POST",
+      headers,
+      body: inertJson(JSON.stringify(messageFor(channel, notice))),
+    };
     const { status, text } = await retry(() => send(request, this.route, deadline), deadline, {
       maxRetries: 2,
     });

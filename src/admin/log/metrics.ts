@@ -1,7 +1,8 @@
+import { inert } from "../../base/text";
 import type { Summary, Tally } from "./summary";
 
 const label = (name: string, value: string): string =>
-  `${name}="${value.replace(/[\\"]/g, "\\$&").replace(/\p{Cc}/gu, " ")}"`;
+  `${name}="${inert(value.replace(/\p{Cc}/gu, " ")).replace(/[\\"]/g, "\\$&")}"`;
 
 /** These are gauges, since a count falls when an old log is deleted. */
 function gauge(name: string, help: string, labels: string[], tally: Tally): string[] {

@@ -1,6 +1,6 @@
 import { Fault } from "../../base/fault";
 import { dig, digText, isFields, type Fields } from "../../base/json";
-import { shellQuote } from "../../base/text";
+import { inertJson, shellQuote } from "../../base/text";
 import { keyId } from "../../identity/runner-key";
 import { expectOk, type Session } from "../../stores/vault/client";
 import { ADMIN, type Browser } from "./browser";
@@ -88,7 +88,7 @@ export function setupScript(plan: Planned, namespace: string | undefined): strin
   const [auth, kv] = [plan.authMount, plan.layout.kvMount];
   const commands = setupWrites(plan).map(([path, { policy, ...rest }]) => {
     if (typeof policy !== "string")
-      return `vault write ${shellQuote(path)} - <<'END'\n${JSON.stringify(rest, undefined, 2)}\nEND`;
+      return `vault write ${shellQuote(path)} - <<'END'\n${inertJson(JSON.stringify(rest, undefined, 2))}\nEND`;
     const flags = Object.entries(rest)
       .map(([key, value]) => ` ${key}=${String(value)}`)
       .join("");
