@@ -1,4 +1,4 @@
-import { Fault } from "../base/fault";
+import { ValueFault } from "../policy/problem";
 import { secondsOf, WEEKDAYS, type Window } from "../policy/schema/checks";
 
 const DAY = 86_400_000;
@@ -19,7 +19,10 @@ export function wallClock(now: Date, zone: string): Date {
       now,
     );
   } catch {
-    throw new Fault("policy", `${zone} is not a time zone. Write a name such as Europe/Zurich or UTC`);
+    throw new ValueFault(
+      "a window's zone is not a time zone",
+      `${zone} is not a time zone. Write a name such as Europe/Zurich or UTC`,
+    );
   }
   const part = (type: string): number => Number(parts.find((each) => each.type === type)?.value);
   return new Date(

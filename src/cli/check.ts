@@ -4,7 +4,7 @@ import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { count } from "../base/text";
 import { formatMessage } from "../github/commands";
-import { showProblem } from "../policy/problem";
+import { showPosition } from "../policy/problem";
 import { showAgainst } from "./against";
 import { collect, INCLUDE_FLAG, JSON_FLAG, say, sayJson, type Register } from "./context";
 import { eachAuditLine } from "./read-log";
@@ -28,7 +28,7 @@ function print(
       const { file, line, column: col, message } = problem;
       if (annotate)
         writeAll(1, formatMessage(level, [message], { file, line, col, title: "jobguard check" }));
-      say(showProblem({ ...problem, message: `${level}: ${message}` }));
+      say(`${showPosition(problem)}: ${level}: ${message}`);
     }
   }
   if (against) say(...showAgainst(against, new Set(against.changes.map(({ log }) => log)).size > 1));

@@ -7,7 +7,7 @@ import { dig, digList, digText, parseJson } from "../base/json";
 import { enforce, LIMITS } from "../base/limits";
 import { collision } from "../secrets/names";
 import type { Policy, Rule, Settings } from "./policy";
-import { PolicyFault, type Problem } from "./problem";
+import { PolicyFault, showPosition, ValueFault, type Mistake, type Position } from "./problem";
 import { readPolicyText } from "./read";
 import { includedDocument, policyDocument, type RuleDocument } from "./schema/document";
 import { settingEntries } from "./schema/settings";
@@ -66,7 +66,7 @@ export class PolicyFile {
 
   /** Adds the included rules, in order. `fromVault` gives the text of the documents at a place, which for a job is one. */
   async include(policy: Policy, fromVault: (place: string) => Promise<string[]>): Promise<void> {
-    const problems: Problem[] = [];
+    const problems: Mistake[] = [];
     const add = (name: string, text: string): void => {
       try {
         const source = this.parse(name, text);
@@ -76,9 +76,9 @@ export class PolicyFile {
         problems.push(...error.problems);
       }
     };
-    for (const entry of policy.include ?? []) {
+    for (const [index, entry] of (policy.include ?? []).entries()) {
       if (typeof entry === "string") {
-        for (const path of filesAt(resolve(this.folder, entry))) {
+        for (const path of filesAt(resolve(this.folder, entry), this.source.locate(["include", index]))) {
           add(path, readPolicyText(path, "the included file"));
         }
       } else {
@@ -121,22 +121,25 @@ function atLeastRules(text: string): number {
  */
 const RULE_FILE = /^[^.].*\.(?:ya?ml|json)$/i;
 
-function filesAt(path: string): string[] {
+function filesAt(path: string, namedAt: Position): string[] {
   try {
     if (!statSync(path).isDirectory()) return [path];
     const names = readdirSync(path).filter((name) => RULE_FILE.test(name));
     return names.sort().map((name) => join(path, name));
   } catch (error) {
-    throw new Fault("policy", `cannot read the include ${path}: ${causeOf(error)}`);
+    // What names no file may be a secret in the wrong place.
+    const about = (include: string): string => `cannot read the include ${include}: ${causeOf(error)}`;
+    throw new ValueFault(about(`at ${showPosition(namedAt)}`), about(path));
   }
 }
 
 function addRules(policy: Policy, document: RuleDocument, source: Source, suffix: string): void {
-  const problems: Problem[] = [];
+  const problems: Mistake[] = [];
   const shared = Object.keys(policy.secrets ?? {});
   const clash = (names: string[], path: (string | number)[]): void => {
     const message = collision(names);
-    if (message) problems.push({ ...source.locate(path), message });
+    if (message)
+      problems.push({ ...source.locate(path), message, kind: "two secrets would have the same name" });
   };
   if (!suffix) clash(shared, ["secrets"]);
   for (const kind of ["deny", "allow"] as const) {

@@ -2,11 +2,13 @@ import { isAlias, isCollection, isMap, isNode, isScalar, LineCounter, visit, typ
 import { Fault } from "../base/fault";
 import { enforce, LIMITS } from "../base/limits";
 import { parseYaml } from "./parse-yaml";
-import { PolicyFault, type Position, type Problem } from "./problem";
+import { PolicyFault, type Mistake, type Position } from "./problem";
 
 export type Path = readonly (string | number)[];
 
 const QUOTE_IT = "Put the value in quotes";
+
+const NOT_YAML = "not valid YAML";
 
 const LONGEST_LINE_READ = 1000;
 
@@ -60,19 +62,14 @@ export class Source {
     const problems =
       comment === undefined
         ? this.syntaxProblems(source, secondAt)
-        : [
-            {
-              ...this.at(comment),
-              message: "JSON has no comments. Remove this one, or start it with # as in YAML",
-            },
-          ];
+        : [this.mistakeAt(comment, "JSON has no comments. Remove this one, or start it with # as in YAML")];
     if (problems.length > 0) throw new PolicyFault(problems);
     try {
       this.data = this.document.toJS({ maxAliasCount: LIMITS.policyValues.max });
     } catch (error) {
       const message = error instanceof Error ? error.message : "";
       if (message.includes("alias count")) enforce(LIMITS.policyValues, Infinity, file);
-      throw new PolicyFault([{ ...this.at(0), message }]);
+      throw new PolicyFault([this.mistakeAt(0, NOT_YAML, message)]);
     }
     if (source.includes("&")) this.boundAliases();
   }
@@ -99,11 +96,15 @@ export class Source {
     return { file: this.file, line: Math.max(line, 1), column: col || 1 };
   }
 
-  private syntaxProblems(source: string, secondAt: number | undefined): Problem[] {
-    const byLine = new Map<number, Problem>();
-    const add = (offset: number, message: string): void => {
-      const position = this.at(offset);
-      if (!byLine.has(position.line)) byLine.set(position.line, { ...position, message });
+  private mistakeAt(offset: number, kind: string, message = kind): Mistake {
+    return { ...this.at(offset), kind, message };
+  }
+
+  private syntaxProblems(source: string, secondAt: number | undefined): Mistake[] {
+    const byLine = new Map<number, Mistake>();
+    const add = (offset: number, kind: string, message?: string): void => {
+      const mistake = this.mistakeAt(offset, kind, message);
+      if (!byLine.has(mistake.line)) byLine.set(mistake.line, mistake);
     };
     // An unquoted `!x` or `*x` is valid YAML that means something else, so the parser may not object.
     if (MAY_HAVE_TAG_OR_ALIAS.test(source)) {
@@ -135,12 +136,9 @@ export class Source {
     for (const { code, message, pos } of this.document.errors.slice(0, 100)) {
       const start = source.lastIndexOf("\n", pos[0] - 1) + 1;
       const line = source.slice(start, start + LONGEST_LINE_READ).split("\n", 1)[0] ?? "";
-      add(
-        pos[0],
-        HINTS[code] ??
-          SLIPS.find(([slip]) => slip.test(line))?.[1] ??
-          `not valid YAML: ${message.split(/: ["']|\n/)[0]}`,
-      );
+      const hint = HINTS[code] ?? SLIPS.find(([slip]) => slip.test(line))?.[1];
+      // The parser's own words can quote the text.
+      add(pos[0], hint ?? NOT_YAML, hint ?? `${NOT_YAML}: ${message.split(/: ["']|\n/)[0]}`);
     }
     if (secondAt !== undefined)
       add(secondAt, "a second document starts here. Remove the ---, or use include:");

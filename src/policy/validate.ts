@@ -2,8 +2,8 @@ import { closest, distance } from "fastest-levenshtein";
 import * as v from "valibot";
 import { isFields } from "../base/json";
 import { shorten } from "../base/text";
-import { PolicyFault, type Problem } from "./problem";
-import type { Schema } from "./schema/basics";
+import { PolicyFault, type Mistake } from "./problem";
+import { KNOWN_KEYS, type Schema } from "./schema/basics";
 import type { Source } from "./source";
 
 export function didYouMean(word: string, known: string[]): string | undefined {
@@ -40,18 +40,29 @@ function explain(issue: v.BaseIssue<unknown>, subject: string): string {
   return `${subject} must be ${shape}${braces ? ". Put a value that starts with { or holds ': ' in quotes" : ""}`;
 }
 
+/** Takes no text from the issue, whose message may quote its input. */
+function kindOf({ type, input }: v.BaseIssue<unknown>, subject: string): string {
+  if (type === "never") return "unknown key";
+  if (input === undefined) return `${subject} is missing`;
+  if (input === null || input === "") return `${subject} is empty`;
+  return SHAPES[type] ? `${subject} must be ${SHAPES[type]}` : `${subject} is not valid`;
+}
+
 export function validate<T>(schema: Schema<T>, source: Source): T {
   const result = v.safeParse(schema, source.data);
   if (result.success) return result.output;
-  const problems = result.issues.slice(0, 1000).map((issue): Problem => {
+  const problems = result.issues.slice(0, 1000).map((issue): Mistake => {
     const path = (issue.path ?? []).map((step) => step.key as string | number);
-    const key = path.findLast((step) => typeof step === "string") ?? "the policy";
+    const keys = path.filter((step) => typeof step === "string");
+    const key = keys.at(-1) ?? "the policy";
+    const known = keys.findLast((each) => KNOWN_KEYS.has(each)) ?? "the policy";
     const isRule =
       typeof path.at(-1) === "number" && (key === "allow" || key === "deny") && path.length === 2;
     const onKey = issue.type === "never" || issue.path?.at(-1)?.origin === "key";
     return {
       ...source.locate(path, onKey ? "key" : "value"),
       message: explain(issue, isRule ? `this ${key} rule` : key),
+      kind: kindOf(issue, isRule ? `this ${known} rule` : known === key ? known : `an entry of ${known}`),
     };
   });
   throw new PolicyFault(problems.sort((a, b) => a.line - b.line || a.column - b.column));

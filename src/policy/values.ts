@@ -1,4 +1,5 @@
-import { resolve } from "node:path";
+import { existsSync } from "node:fs";
+import { isAbsolute, resolve } from "node:path";
 import { Fault, type FaultCode } from "../base/fault";
 import { readText, type Env } from "../base/files";
 import type { Settings } from "./policy";
@@ -24,12 +25,28 @@ export function settingFile(
   }
 }
 
+// A template can put a token where the name of its file or variable belongs. Only what looks like a name is quoted.
+/** `SLACK_URL` or `TOKEN_2`, but not `ghp_a1B2` or `AKIA4X7Q`. */
+const PLAIN_VARIABLE = /^[A-Z]+\d?(?:_[A-Z]*\d{0,2})*$/;
+/** `slack-url` or `keys/app.pem`, but not `xoxb-1234-aB3d` or a URL. */
+const PLAIN_FILE = /^[a-z_./-]+$/;
+const NAME_NOT_VALUE = "It takes a name, and not the value itself.";
+
 /** The text of a setting that is written in the policy, or kept in a file or a variable. */
 export function localValue(value: Value, settings: Settings, env: Env): string {
   if (typeof value === "string") return value;
-  if (value.file) return settingFile(settings, value.file, "the file", "policy").trim();
-  const text = env[value.env ?? ""];
-  if (!text) throw new Fault("policy", `the policy names the variable ${value.env}, which is not set`);
+  const { file, env: name = "" } = value;
+  if (file) {
+    const path = resolve(settings.folder, file);
+    if (isAbsolute(file) || PLAIN_FILE.test(file) || settings.copies?.has(path) || existsSync(path))
+      return settingFile(settings, file, "the file", "policy").trim();
+    throw new Fault("policy", "a file: of the policy names no file", NAME_NOT_VALUE);
+  }
+  const text = env[name];
+  if (!text)
+    throw PLAIN_VARIABLE.test(name)
+      ? new Fault("policy", `the policy names the variable ${name}, which is not set`)
+      : new Fault("policy", "an env: of the policy names no variable that is set", NAME_NOT_VALUE);
   return text;
 }
 

@@ -87,18 +87,9 @@ export function refusalByChecks(rule: string, results: CheckResult[]): Refusal |
   };
 }
 
-/**
- * Captures the key and the complaint in `repository "app" is not owner/name. Write OWNER/app`, and leaves out
- * the value and the advice, which repeats it. A message about a ref is not matched, and so stays whole.
- */
-const QUOTES_A_VALUE = /^(?!ref )(\S+) ".*"(.*?)(?:\. Write .*)?$/s;
-
 export function refusalByFault(fault: Fault): Refusal {
-  // The job log can be public, and an error in another team's rule must not quote its names there.
-  const problems = (fault instanceof PolicyFault ? fault.problems.slice(0, 5) : []).map((problem): Detail => {
-    const message = problem.message.replace(QUOTES_A_VALUE, "$1 has a value that$2");
-    return ["error", showProblem({ ...problem, message })];
-  });
+  const mistakes = fault instanceof PolicyFault ? fault.problems.slice(0, 5) : [];
+  const problems = mistakes.map((mistake): Detail => ["error", showProblem(mistake)]);
   return {
     code: fault.code,
     reason: fault.message,

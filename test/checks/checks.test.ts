@@ -81,5 +81,7 @@ test("one window's warn does not soften another's deny", () => {
 
 test("one open window of several is enough, and a zone that does not exist is a fault", () => {
   expect(checkWindows([night, office], new Date("2027-01-04T10:00:00Z"))).toEqual([]);
-  expect(() => checkWindows([{ ...office, zone: "Europe/Zurch" }], new Date())).toThrow("is not a time zone");
+  expect(() => checkWindows([{ ...office, zone: "Europe/Zurch" }], new Date())).toThrow(
+    /^a window's zone is not a time zone$/,
+  );
 });

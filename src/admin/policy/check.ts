@@ -7,7 +7,7 @@ import { exampleOf } from "../../policy/example";
 import { lint, missingApp } from "../../policy/lint";
 import { usesVault } from "../../policy/needs";
 import type { Policy, Test } from "../../policy/policy";
-import { PolicyFault, type Problem } from "../../policy/problem";
+import { PolicyFault, ValueFault, type Problem } from "../../policy/problem";
 import type { LogReader } from "../../report/audit-reader";
 import type { Session } from "../../stores/vault/client";
 import { appFindings } from "../vault/github-app";
@@ -55,7 +55,7 @@ function zoneErrors(policy: Policy): Problem[] {
       for (const { zone } of rule.require?.window ?? []) wallClock(new Date(), zone);
       return [];
     } catch (error) {
-      return [{ ...rule.position(), message: causeOf(error) }];
+      return [{ ...rule.position(), message: error instanceof ValueFault ? error.quoted : causeOf(error) }];
     }
   });
 }
@@ -81,7 +81,9 @@ export async function checkPolicy(
   const top = { file: path, line: 1, column: 1 };
   const loaded = await loadPolicy(path, options.include, env, options.vault ? "leave out" : "fail").catch(
     (error: unknown) => {
-      if (error instanceof PolicyFault) return error.problems;
+      if (error instanceof PolicyFault)
+        return error.problems.map(({ file, line, column, message }) => ({ file, line, column, message }));
+      if (error instanceof ValueFault) throw new Fault(error.code, error.quoted);
       if (error instanceof Fault && error.code === "limit") return [{ ...top, message: error.message }];
       throw error;
     },

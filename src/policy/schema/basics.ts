@@ -30,8 +30,12 @@ const SKIPPED_KEYS = ["__proto__", "constructor", "prototype"];
 
 type Mapping<E extends v.ObjectEntries> = v.InferOutput<v.ObjectSchema<E, undefined>>;
 
+/** The keys that some mapping has. Any other key in a document is its author's text. */
+export const KNOWN_KEYS = new Set<string>();
+
 /** A mapping that reports every unknown key. The message carries the known ones, for "did you mean". */
 export function mapping<E extends v.ObjectEntries>(entries: E): Schema<Mapping<E>> {
+  for (const key of Object.keys(entries)) KNOWN_KEYS.add(key);
   const schema = v.objectWithRest(entries, v.never(Object.keys(entries).join(" ")));
   return plainData(schema as Schema<Mapping<E>>);
 }
