@@ -124,10 +124,7 @@ export class ActionsService {
     return Object.entries(files).map(([file, value]) => [file, `\ufeff${JSON.stringify(value, null, 2)}`]);
   }
 
-  /**
-   * Sends a job to a runner. `actions` has the files of each `owner/name@ref`. In the answer, `log` is what the
-   * job's readers see, and `ends` has each report of its end.
-   */
+  /** Sends a job to a runner. `actions` has the files of each `owner/name@ref`. */
   assign(name, { actions = {}, ...description }) {
     const [id, runner] = [randomUUID(), this.runners.get(name)];
     const service = `${this.address}/jobs/${id}/`;
@@ -139,6 +136,16 @@ export class ActionsService {
     this.jobs.set(id, (runner.job = job));
     runner.send("RunnerJobRequest", { runner_request_id: id, run_service_url: service });
     return job;
+  }
+
+  /** `log` is what the job's readers see, and `ends` has each report of the job's end. */
+  resultOf({ message, log, ends }) {
+    const parts = ends.flatMap((end) => [end, ...(end.stepResults ?? [])]);
+    return {
+      ...{ message, log, ends, strays: this.strays },
+      conclusions: ends.map(({ conclusion }) => conclusion),
+      annotations: parts.flatMap(({ annotations = [] }) => annotations),
+    };
   }
 
   async handle(request, response) {

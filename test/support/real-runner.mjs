@@ -27,7 +27,7 @@ export const PRE_AND_POST = {
 };
 
 /** A job with a step of each kind, and the order in which they run. */
-const EVERY_KIND = {
+export const EVERY_KIND = {
   steps: [{ uses: "acme/probe@v1" }, { run: mark("step") }, { run: mark("always"), always: true }],
   actions: { "acme/probe@v1": PRE_AND_POST },
 };
@@ -100,16 +100,16 @@ export class RealRunner {
     return names.length > 0 ? readFileSync(join(folder, names.sort().at(-1)), "utf8") : "";
   }
 
-  /** Starts a job. `done` comes when the Listener asks for the next, with `ran` for what called `mark`. */
+  /** The names that the present job has given to `mark`. */
+  ran() {
+    return readFileSync(this.ranFile, "utf8").split("\n").filter(Boolean);
+  }
+
+  /** Starts a job. `done` comes when the Listener asks for the next. */
   send(description = {}) {
     writeFileSync(this.ranFile, "");
     const job = this.github.assign(this.name, { ...EVERY_KIND, ...description });
-    const done = this.until(() => job.isOver).then(() => ({
-      ...job,
-      ran: readFileSync(this.ranFile, "utf8").split("\n").filter(Boolean),
-      conclusions: job.ends.map(({ conclusion }) => conclusion),
-      strays: this.github.strays,
-    }));
+    const done = this.until(() => job.isOver).then(() => ({ ...this.github.resultOf(job), ran: this.ran() }));
     return { cancel: job.cancel, done };
   }
 
@@ -118,11 +118,15 @@ export class RealRunner {
   }
 
   /** Ends the Listener's own process group, which holds any Worker and step that is left. */
+  async stopListener() {
+    if (this.listener?.exitCode !== null || this.listener.signalCode !== null) return;
+    process.kill(-this.listener.pid, "SIGKILL");
+    await this.exited;
+    await until(() => !this.github.runners.get(this.name).poll);
+  }
+
   async stop() {
-    if (this.listener?.exitCode === null && this.listener.signalCode === null) {
-      process.kill(-this.listener.pid, "SIGKILL");
-      await this.exited;
-    }
+    await this.stopListener();
     this.github.close();
   }
 }
