@@ -40,7 +40,7 @@ async function examine(run: Run, onAuditMode: () => void): Promise<Refusal | Del
 /** Writes the audit line, and then hands the secrets over. Until this returns, a fault takes them back. */
 async function admit(run: Run, delivery: Delivery): Promise<undefined> {
   const audit = await openAudit(run);
-  await run.platform.beforeDelivery?.();
+  await run.platform.beforeDelivery?.(delivery, run.deadline);
   await setImmediate(); // A signal that came while the thread was busy is handled now.
   run.deadline.check();
   run.deadline.pause(HAND_OVER_TIME + COLLECTOR_WAIT);
@@ -72,8 +72,10 @@ export async function guard(
       return refusalByFault(asFault(error));
     });
   if (!refusal) return true;
+  // Audit mode lifts jobguard's own refusals, and not those of a gate that the admin had before.
+  if (refusal.code === "hook") run.configure({ settings: { ...run.settings, mode: "enforce" } });
   platform.refused?.(refusal.code);
-  await reportRefusal(run, refusal);
-  await finish(run, {});
+  // If the runner's process is gone, so is the job's log. The tokens are revoked all the same.
+  await reportRefusal(run, refusal).finally(() => finish(run, {}));
   return run.auditOnly;
 }

@@ -37,12 +37,12 @@ export async function interleaved(commands, count = rounds) {
 }
 
 export async function peak(command) {
-  const NODE_OPTIONS = `--require ${work.write("memory.cjs", REPORT_MEMORY)}`;
-  return (
-    (Number(/peak (\d+)/.exec((await once({ ...command, env: { ...command.env, NODE_OPTIONS } })).text)[1]) *
-      1024) /
-    1e6
-  );
+  const preload = work.write("memory.cjs", REPORT_MEMORY);
+  // The shell wrapper lets NODE_OPTIONS load nothing, so it finds a `node` that does.
+  work.write("measured/node", `#!/bin/sh\nexec ${node} --require ${preload} "$@"`, { mode: 0o755 });
+  const env = { NODE_OPTIONS: `--require ${preload}`, PATH: `${work.folder}/measured:${process.env.PATH}` };
+  const { text } = await once({ ...command, env: { ...command.env, ...env } });
+  return (Number(/peak (\d+)/.exec(text)[1]) * 1024) / 1e6;
 }
 
 export const ratio = (name, time, base, target) =>

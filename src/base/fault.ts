@@ -13,6 +13,7 @@ export type FaultCode =
   | "approval"
   | "audit"
   | "delivery"
+  | "hook"
   | "deadline"
   | "signal"
   | "cancelled"

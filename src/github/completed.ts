@@ -7,7 +7,7 @@ import { parseJson } from "../base/json";
 import type { Kept } from "../stores/release";
 import { log } from "./commands";
 import { GITHUB_TOKENS_FILE, jobFolders, TOKEN_FILE } from "./job-folder";
-import { runNextHook } from "./next-hook";
+import { NextHook } from "./next-hook";
 
 const WAIT = 10_000;
 
@@ -30,10 +30,11 @@ async function cleanUp(folder: string, env: Env): Promise<string[]> {
 }
 
 /** Revokes and removes what the job was given. A failure is a warning: lifetimes and the runner do the same later. */
-export async function jobCompleted(env: Env): Promise<boolean> {
+export async function jobCompleted(env: Env, wrapped = false): Promise<boolean> {
   const failures = await Promise.resolve()
     .then(() => Promise.all(jobFolders(env).map((folder) => cleanUp(folder, env))))
     .catch((error: unknown) => [asFault(error).message]);
   for (const failure of failures.flat()) log("warning", [`jobguard could not clean up: ${failure}.`]);
-  return runNextHook("COMPLETED", env);
+  // job-completed.sh runs the kept hook itself.
+  return wrapped || (await new NextHook("COMPLETED", env).run()) === "run";
 }

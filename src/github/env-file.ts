@@ -17,7 +17,7 @@ export function formatVariables(variables: [name: string, value: string][], eol 
 /** One of the files through which a step speaks to the runner, such as `GITHUB_ENV`. */
 export class CommandFile {
   private readonly path: string;
-  private readonly size: number;
+  private readonly size: number = 0;
 
   constructor(
     env: Env,
@@ -32,7 +32,8 @@ export class CommandFile {
 
   append(text: string): void {
     try {
-      appendWhole(this.path, text);
+      // A kept hook's last line can lack its end. The runner skips an empty line.
+      appendWhole(this.path, text && this.size > 0 ? EOL + text : text);
     } catch (error) {
       this.restore();
       throw new Fault("delivery", `cannot write ${this.name}: ${causeOf(error)}`);

@@ -14,8 +14,10 @@ const HEAD = String.raw`\[[^\]\n]+`;
  */
 const START_UP = new RegExp(
   [
-    // Only HostContext's lines come before the version.
+    // Only HostContext's lines come before the version, and one more under GITHUB_ACTIONS_RUNNER_TRACE. Other
+    // entries of that level can quote the job's author.
     String.raw`^\ufeff?(?:${HEAD} HostContext\] .*\n)*`,
+    String.raw`(?:${HEAD} VERB Terminal\] Entering Initialize\n)?`,
     String.raw`${HEAD} Worker\] Version: .*\n`,
     // Any lines, up to the first `Message received.`
     String.raw`(?:(?!${HEAD} Worker\] Message received\.\n).*\n)*`,

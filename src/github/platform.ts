@@ -9,6 +9,7 @@ import type { JobDetails } from "./details";
 import { CommandFile, formatVariables } from "./env-file";
 import { readJob } from "./job";
 import { GITHUB_TOKENS_FILE, JobFolder, TOKEN_FILE } from "./job-folder";
+import type { NextHook } from "./next-hook";
 import { WorkerLog } from "./worker-log";
 
 export class GitHub implements Platform {
@@ -26,6 +27,7 @@ export class GitHub implements Platform {
     private readonly env: Env,
     /** The folder with the `jobguard` command. */
     private readonly bin: string,
+    private readonly nextHook: NextHook,
   ) {
     this.folder = new JobFolder(env);
   }
@@ -58,12 +60,14 @@ export class GitHub implements Platform {
     log(level, lines);
   }
 
-  /** Only Linux has job containers, and most jobs' logs show at a glance that they have none. */
-  async beforeDelivery(): Promise<void> {
+  async beforeDelivery({ secrets, keptToken, githubTokens }: Delivery, deadline: Deadline): Promise<void> {
+    // Only Linux has job containers, and most jobs' logs show at a glance that they have none.
     this.inContainer =
       process.platform === "linux" &&
       WorkerLog.ofAncestor()?.mentionsContainer() === true &&
       (await this.details()).mayHaveContainer();
+    // The masks are out by now. A hook's output could have kept the runner from reading them as commands.
+    if (secrets.length > 0 || keptToken || githubTokens) await this.nextHook.mustPass(deadline);
   }
 
   stage({ secrets, keptToken, githubTokens }: Delivery): () => void {

@@ -1,24 +1,40 @@
 import { join } from "node:path";
+import { causeOf } from "../base/fault";
 import type { Env } from "../base/files";
 import { interruptibleDeadline } from "../base/interrupts";
 import { guard } from "../guard";
 import { DEFAULT_TIMEOUT } from "../pipeline/prepare";
-import { runNextHook } from "./next-hook";
+import { log } from "./commands";
+import { NextHook, type Outcome, type Wrapper } from "./next-hook";
 import { GitHub } from "./platform";
 
-/** `failed` is an admitted job whose other hook failed, as it would have without jobguard. */
-export type Verdict = "run" | "stop" | "failed";
+/** `failed` is a job whose kept hook failed, as it would have without jobguard. `next` leaves that hook to the wrapper. */
+export type Verdict = Outcome | "next";
 
 export async function jobStarted(
   env: Env,
   hookFolder: string,
   onAuditMode: () => void,
   watchdog?: (ms: number) => void,
+  wrapper?: Wrapper,
 ): Promise<Verdict> {
-  const platform = new GitHub(env, join(hookFolder, "bin"));
-  if (!(await guard(platform, env, interruptibleDeadline(DEFAULT_TIMEOUT, watchdog), onAuditMode)))
-    return "stop";
-  // The other hook had no time limit before jobguard came.
+  const nextHook = new NextHook("STARTED", env, wrapper);
+  const platform = new GitHub(env, join(hookFolder, "bin"), nextHook);
+  let auditOnly = false;
+  const mayRun = await guard(platform, env, interruptibleDeadline(DEFAULT_TIMEOUT, watchdog), () => {
+    auditOnly = true;
+    onAuditMode();
+  }).catch((error: unknown) => {
+    log(auditOnly ? "warning" : "error", [
+      `jobguard could not judge this job: ${causeOf(error)}. Its bundle may be missing or corrupt: install it again.`,
+    ]);
+    return auditOnly;
+  });
+  if (!mayRun || nextHook.state === "objected") return "stop";
+  if (nextHook.state === "passed") return "run";
+
+  // This job has no secret to lose, so the kept hook has the last word. It had no time limit before jobguard came.
+  if (wrapper) return "next";
   watchdog?.(Infinity);
-  return runNextHook("STARTED", env) ? "run" : "failed";
+  return nextHook.run();
 }

@@ -1,6 +1,5 @@
 import { closeSync, constants, openSync, readFileSync, statSync, writeSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
-import { errorCode } from "../base/fault";
 import { log } from "./commands";
 import { workerToStop } from "./worker";
 import { CANCELLED, SHUTTING_DOWN, WorkerLog } from "./worker-log";
@@ -9,19 +8,17 @@ import { CANCELLED, SHUTTING_DOWN, WorkerLog } from "./worker-log";
 
 /** What the Listener sends when the runner shuts down: a message of type 3, with a body of no bytes. */
 const SHUTDOWN_MESSAGE = Buffer.from([3, 0, 0, 0, 0, 0, 0, 0]);
-const PIPE_WAIT = 1000;
-/** After SIGTERM the Worker has 40 steps of 50 ms to heed it. Its log is read at every fifth step. */
+/** With one core or under load, the Worker takes seconds to answer. No step runs while the hook waits. */
+const PIPE_WAIT = 10_000;
+const SIGTERM_WAIT = 5000;
 const STEP = 50;
-const STEPS = 40;
 const STEPS_PER_LOG_READ = 5;
 
 /** Whether the process was there to be signalled. */
 function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   try {
     return process.kill(pid, name);
-  } catch (error) {
-    if (errorCode(error) !== "ESRCH")
-      tell("error", "jobguard may not signal the runner's Worker, so later steps could not be stopped.");
+  } catch {
     return false;
   }
 }
@@ -49,39 +46,60 @@ function sendShutdown(worker: number): boolean {
   }
 }
 
+/** Each open stream blocks one of the Worker's threads, and on a small host it then has none to read the message. */
+function closeStreams(): void {
+  try {
+    for (const fd of [1, 2]) {
+      closeSync(fd);
+      openSync("/dev/null", "w");
+    }
+  } catch {
+    // The Worker then only takes longer.
+  }
+}
+
 /**
  * A hook that only fails lets `always()`, `pre` and `post` steps run. A Worker that shuts down lets none, and
- * shows that it does by a SIGINT to its child.
+ * shows that it does by a SIGINT to its child. `wasInterrupted` says that a SIGINT has come already.
  */
-export async function stopJob(): Promise<void> {
+export async function stopJob(wasInterrupted: boolean): Promise<void> {
   const worker = workerToStop();
-  if (worker === undefined) {
-    tell(
-      "error",
-      "jobguard found no Runner.Worker among its ancestors, so later steps could not be stopped.",
-    );
+  if (worker === undefined || !signal(worker, 0)) {
+    const cause =
+      worker === undefined
+        ? "found no Runner.Worker among its ancestors"
+        : "may not signal the runner's Worker";
+    tell("error", `jobguard ${cause}, so later steps could not be stopped.`);
     return;
   }
   tell(
     "info",
     "jobguard is stopping the job. The runner's errors about a shutdown signal and a cancelled operation are expected.",
   );
-  const interrupted = new Promise<boolean>((resolve) => process.once("SIGINT", () => resolve(true)));
-  const heededWithin = (ms: number): Promise<boolean> => Promise.race([interrupted, setTimeout(ms, false)]);
-  // The Worker logs the shutdown message as it does a cancellation, so this is asked first.
   const workerLog = WorkerLog.of(worker);
-  const wasCancelled = workerLog?.says(CANCELLED) === true;
+  // The Worker is shutting down already, and sends no second SIGINT.
+  if (wasInterrupted && workerLog?.says(SHUTTING_DOWN)) return;
+  const loggedShutdown = workerLog?.watch(SHUTTING_DOWN) ?? ((): boolean => false);
 
-  // The Worker answers with a SIGINT to its own child, so only that child sends the message. A SIGTERM on top of
-  // the message would cost the job its log.
-  if (worker === process.ppid && sendShutdown(worker) && (await heededWithin(PIPE_WAIT))) return;
+  const interrupted = new Promise<boolean>((resolve) => process.once("SIGINT", () => resolve(true)));
+  const heededWithin = async (ms: number, logged?: () => boolean): Promise<boolean> => {
+    for (let step = 1; step * STEP <= ms; step++) {
+      const isLogged = step % STEPS_PER_LOG_READ === 0 && logged?.();
+      if ((await Promise.race([interrupted, setTimeout(STEP, false)])) || isLogged || !signal(worker, 0))
+        return true;
+    }
+    return false;
+  };
+
+  // Only the Worker's child gets the answer, and in a cancelled run the Worker reads no more messages.
+  if (worker === process.ppid && !workerLog?.says(CANCELLED) && sendShutdown(worker)) {
+    closeStreams();
+    // A SIGTERM on top of a message that is heeded would cost the job its log.
+    if ((await heededWithin(PIPE_WAIT)) || loggedShutdown()) return;
+  }
 
   // On Windows, and on .NET 10, this ends the process at once.
-  if (!signal(worker, "SIGTERM")) return;
-  for (let step = 1; step <= STEPS; step++) {
-    // No SIGINT comes in a cancelled run, or to a hook that another hook started. The Worker's log tells instead.
-    const logged = step % STEPS_PER_LOG_READ === 0 && (wasCancelled || workerLog?.says(SHUTTING_DOWN));
-    if ((await heededWithin(STEP)) || logged || !signal(worker, 0)) return;
-  }
-  signal(worker, "SIGKILL");
+  signal(worker, "SIGTERM");
+  // No SIGINT comes in a cancelled run, or to a hook that another hook started. The Worker's log tells instead.
+  if (!(await heededWithin(SIGTERM_WAIT, loggedShutdown))) signal(worker, "SIGKILL");
 }

@@ -4,12 +4,12 @@ import { readBytes } from "../base/files";
 import { LIMITS } from "../base/limits";
 import { findWorker, runTool } from "./worker";
 
-// A job's author can forge these lines, so they may only ever end a wait for a job that is stopped anyway.
-export const CANCELLED = /^\[[^\]\n]+ Worker\] Cancellation\/Shutdown message received\./m;
-export const SHUTTING_DOWN = /^\[[^\]\n]+ HostContext\] Runner will be shutdown /m;
+// A job's author can forge these lines before the hook starts, and can mask them. So neither may ever let a step run.
+export const CANCELLED = /^\[[^\]\n]+ Worker\] Cancellation\/Shutdown message received\./gm;
+export const SHUTTING_DOWN = /^\[[^\]\n]+ HostContext\] Runner will be shutdown /gm;
 
-/** Such as `/opt/runner/_diag/Worker_20270104-100000-utc.log`. */
-const LOG_NAME = /\/_diag\/Worker_[^/]*\.log$/;
+/** Such as `/opt/runner/_diag/Worker_20270104-100000-utc.log`. `_diag` can be a link to a folder of any name. */
+const LOG_NAME = /\/Worker_[^/]*\.log$/;
 const TAIL = 1024 * 1024;
 
 function openLogs(pid: number): string[] {
@@ -65,18 +65,29 @@ export class WorkerLog {
     }
   }
 
-  /** Whether the end of the log has the line. The file is looked up anew each time, since it rolls over. */
   says(line: RegExp): boolean {
+    return this.count(line) > 0;
+  }
+
+  /** Gives a function that says whether the line has been logged since. */
+  watch(line: RegExp): () => boolean {
+    const before = this.count(line);
+    return () => this.count(line) > before;
+  }
+
+  /** How often the end of the log has the line. The file is looked up anew each time, since it rolls over. */
+  private count(line: RegExp): number {
     try {
-      return openLogs(this.pid).some((path) => {
+      const tails = openLogs(this.pid).map((path) => {
         const fd = openSync(path, "r");
         const tail = Buffer.alloc(TAIL);
         const length = readSync(fd, tail, 0, TAIL, Math.max(0, fstatSync(fd).size - TAIL));
         closeSync(fd);
-        return line.test(tail.toString("utf8", 0, length));
+        return tail.toString("utf8", 0, length);
       });
+      return tails.join("\n").match(line)?.length ?? 0;
     } catch {
-      return false;
+      return 0;
     }
   }
 }

@@ -3,22 +3,36 @@ import { dirname } from "node:path";
 import { causeOf } from "../base/fault";
 import { SIGNALS } from "../base/interrupts";
 import { log } from "../github/commands";
+import type { Wrapper } from "../github/next-hook";
 import type { Verdict } from "../github/started";
 import { stopJob } from "../github/stop";
 import { dist, loadBundle } from "./bundle";
+import { restoreHeld } from "./held";
+
+// An upgrade replaces this file before job-started.sh. So that script names by a flag each thing that it understands.
 
 // Under job-started.sh the shell stops the job, since the Worker answers the shell and not its child. No
 // verdict is 0 there: an empty or cut-off script also exits with 0.
 const WRAPPED = process.argv.includes("--wrapped");
 const STATUS: Record<Verdict, number> = WRAPPED
-  ? { run: 70, stop: 71, failed: 72 }
-  : { run: 0, stop: 1, failed: 1 };
+  ? { run: 70, stop: 71, failed: 72, next: 73 }
+  : { run: 0, stop: 1, failed: 1, next: 1 };
 
-let auditOnly = false;
+/** `--wrapper PID FOLDER`. The parent may be another process, since the `node` on PATH can be a version manager's. */
+const [, WRAPPER_PID, WORKSPACE] = process.argv.includes("--wrapper")
+  ? process.argv.slice(process.argv.indexOf("--wrapper"))
+  : [];
+
+/** A signal is with the wrapper once it is sent, whatever then becomes of this process. */
+const tellWrapper = (signal: NodeJS.Signals): void =>
+  void process.kill(Number(WRAPPER_PID ?? process.ppid), signal);
+
+const wrapper: Wrapper | undefined = WORKSPACE
+  ? { workspace: WORKSPACE, onNextHook: () => tellWrapper("SIGPROF") }
+  : undefined;
 
 function onAuditMode(): void {
-  auditOnly = true;
-  if (WRAPPED) process.kill(process.ppid, "SIGUSR1");
+  if (WRAPPED) tellWrapper("SIGUSR1");
 }
 
 /** The wrapper's watchdog reads from this descriptor how many seconds the guard has left. */
@@ -34,18 +48,23 @@ function tellWatchdog(ms: number): void {
 
 async function judge(): Promise<Verdict> {
   try {
-    return await loadBundle().jobStarted(process.env, dirname(dist), onAuditMode, tellWatchdog);
+    // From here on the wrapper tries no other Node.
+    if (wrapper) tellWrapper("SIGVTALRM");
+    restoreHeld();
+    return await loadBundle().jobStarted(process.env, dirname(dist), onAuditMode, tellWatchdog, wrapper);
   } catch (error) {
-    log(auditOnly ? "warning" : "error", [
+    log("error", [
       `jobguard could not judge this job: ${causeOf(error)}. Its bundle may be missing or corrupt: install it again.`,
     ]);
-    return auditOnly ? "run" : "stop";
+    return "stop";
   }
 }
 
 async function main(): Promise<void> {
-  const verdict = await judge().catch((): Verdict => (auditOnly ? "run" : "stop"));
-  if (verdict === "stop" && !WRAPPED) await stopJob();
+  let interrupted = false;
+  process.on("SIGINT", () => (interrupted = true));
+  const verdict = await judge().catch((): Verdict => "stop");
+  if (verdict === "stop" && !WRAPPED) await stopJob(interrupted);
   process.exit(STATUS[verdict]);
 }
 

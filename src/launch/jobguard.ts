@@ -1,8 +1,10 @@
 #!/usr/bin/env node
 import { dirname } from "node:path";
 import { dist, loadBundle } from "./bundle";
+import { restoreHeld } from "./held";
 
 async function main(): Promise<number> {
+  restoreHeld();
   const { runCommand } = await loadBundle().cli();
   return runCommand(process.argv.slice(2), { env: process.env, hookFolder: dirname(dist) });
 }

@@ -13,7 +13,18 @@ import {
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { node, onPath } from "../../scripts/tools.mjs";
-import { APP, expectAdmitted, expectStopped, githubVariables, HOOK, Host, scratch, until } from "../support";
+import {
+  APP,
+  expectAdmitted,
+  expectStopped,
+  githubVariables,
+  HOOK,
+  Host,
+  scratch,
+  serve,
+  until,
+  workerLog,
+} from "../support";
 
 const policy = {
   contact: "https://wiki.example.com/runners",
@@ -87,19 +98,13 @@ jobguard is stopping the job. The runner's errors about a shutdown signal and a 
     expect(result.stops).toEqual(["SIGTERM"]);
   });
 
-  test("a Worker that logs the message, and heeds neither it nor SIGTERM, is killed", async () => {
-    const result = await host.run({ hook, deaf: true });
-    expect(result).toMatchObject({ ran: [], killed: true });
-    expect(result.stops.at(-1)).toBe("SIGTERM");
-  });
-
   test.each([8, 10])(
     "a cancelled run on .NET %i, whose Worker reads no more messages, runs nothing",
     async (runtime) => {
       const go = join(scratch(), "go");
       const inner = entry.endsWith(".js") ? `${node(major)} ${hook}` : `bash -e ${hook}`;
       const late = host.write("late.sh", `until [ -e ${go} ]; do sleep 0.05; done; exec ${inner}`);
-      const job = host.start({ hook: late, runtime, quiet: true });
+      const job = host.start({ hook: late, runtime });
       await job.cancel();
       writeFileSync(go, "");
       expect(await job.done).toMatchObject({
@@ -147,6 +152,42 @@ jobguard is stopping the job. The runner's errors about a shutdown signal and a 
   });
 });
 
+describe.runIf(process.platform === "linux").concurrent.each(["job-started.sh", "dist/job-started.js"])(
+  "a Worker that does not answer %s at once",
+  (entry) => {
+    const hook = join(HOOK, entry);
+    const host = () => new Host(policy);
+    const forged = (line) => `${workerLog()}[2027-01-04 09:00:00Z INFO ${line}\n`;
+    const SHUTDOWN = "HostContext] Runner will be shutdown for UserCancelled";
+    const CANCELLED = "Worker] Cancellation/Shutdown message received.";
+
+    test("is given its time, as on a small host, and keeps the job's log", async () => {
+      const result = await host().run({ hook, answerAfter: 2500, workerLog: forged(SHUTDOWN) });
+      expectStopped(result, "no rule allows it");
+      expect(result.stops).toEqual(["shutdown"]);
+    });
+
+    test("is killed if it heeds neither the message nor SIGTERM", async () => {
+      const result = await host().run({ hook, deaf: true });
+      expect(result).toMatchObject({ ran: [], killed: true, stops: ["shutdown", "SIGTERM"] });
+    });
+
+    test("is not taken to have stopped on the word of entries that the job's author forged", async () => {
+      const workerLog = `${forged(SHUTDOWN)}[2027-01-04 09:00:00Z INFO ${CANCELLED}\n`;
+      expect(await host().run({ hook, deaf: true, workerLog })).toMatchObject({ ran: [], killed: true });
+    });
+
+    test("gets no SIGTERM if it is shutting down already", async () => {
+      const waiting = await serve(() => job.shutDown());
+      const slow = new Host({ allow: [APP], audit: { url: waiting.address } });
+      const job = slow.start({ hook });
+      const result = await job.done;
+      expectStopped(result, "the guard received SIG");
+      expect(result).toMatchObject({ stops: ["shutdown"], statuses: { hook: 1 } });
+    });
+  },
+);
+
 describe("the shell wrapper", () => {
   const host = new Host({ allow: [APP] });
 
@@ -166,7 +207,6 @@ describe("the shell wrapper", () => {
 
   test("stops the job when there is no Node, and takes none from the workspace", async () => {
     const bin = scratch();
-    for (const tool of ["sleep", "rm", "grep", "readlink"]) symlinkSync(onPath(tool), join(bin, tool));
     const bare = new Host({ allow: [APP] }, { node: null });
     const hook = bare.write(
       "plant.sh",
@@ -254,37 +294,28 @@ describe("the wrapper's watchdog", () => {
     const script = `const fs = require("fs"), open = fs.openSync;
       fs.openSync = (path, ...rest) => { while (String(path).endsWith(".yaml.d")); return open(path, ...rest); };`;
     host.write("rules.yaml.d", "version: 1");
-    return { env: { NODE_OPTIONS: `--require ${host.write("block.cjs", script)}` } };
+    return host.preload(script);
   };
   const slow = { timeout: "1s", include: "rules.yaml.d", allow: [APP] };
 
   test("ends a guard that is still busy after the policy's time limit", async () => {
     const host = new Host(slow);
-    expectStopped(await host.run(blocking(host)), "still busy when its time limit had passed");
+    expectStopped(await blocking(host).run(), "still busy when its time limit had passed");
   });
 
   test("ends one that blocks before it has read the policy", async () => {
     const host = new Host({ allow: [APP] });
-    const env = {
-      NODE_OPTIONS: `--require ${host.write("block.cjs", "for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);")}`,
-    };
-    expectStopped(await host.run({ env }), "still busy when its time limit had passed");
+    host.preload("for (;;) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);");
+    expectStopped(await host.run(), "still busy when its time limit had passed");
   });
 
-  test("lets the job run in audit mode", async () => {
-    const host = new Host({ ...slow, mode: "audit" });
-    const result = await host.run(blocking(host));
-    expectAdmitted(result);
-    expect(result.log).toContain("would refuse this job: the guard was still busy");
-  });
-
-  test("leaves a kept hook all the time that it takes", async () => {
-    const host = new Host({ timeout: "2s", allow: [APP] });
-    const result = await host.run({
-      env: { JOBGUARD_NEXT_JOB_STARTED: host.write("slow.sh", "sleep 9; echo done") },
-    });
-    expectAdmitted(result);
-    expect(result.log).toContain("done\n");
+  test("lets the job run in audit mode, if the kept hook does", async () => {
+    const host = blocking(new Host({ ...slow, mode: "audit" }));
+    const gate = (name, script) => host.run({ env: { JOBGUARD_NEXT_JOB_STARTED: host.write(name, script) } });
+    const [passed, stopped] = await Promise.all([gate("pass.sh", "true"), gate("stop.sh", "kill -9 $PPID")]);
+    expectAdmitted(passed);
+    expect(passed.log).toContain("would refuse this job: the guard was still busy");
+    expect(stopped).toMatchObject({ ran: [], killed: true });
   });
 });
 
@@ -328,11 +359,9 @@ describe("bad input stops the job and names the cause", () => {
 
   test("an uncaught error, whose message is not printed", async () => {
     const host = new Host({ allow: [APP] });
-    const preload = host.write(
-      "throw.cjs",
-      "setImmediate(() => { throw new TypeError('hunter2hunter2'); });",
-    );
-    const result = await host.run({ env: { NODE_OPTIONS: `--require ${preload}` } });
+    const result = await host
+      .preload("setImmediate(() => { throw new TypeError('hunter2hunter2'); });")
+      .run();
     expectStopped(result, "unexpected TypeError");
     expect(result.raw).not.toContain("hunter2");
   });

@@ -6,6 +6,7 @@ import {
   expectAdmitted,
   expectStopped,
   forward,
+  HOOK,
   Host,
   jobguard,
   relay,
@@ -249,6 +250,7 @@ test("a job loads a cloud's code only if it uses that cloud", async () => {
   const loadedBy = async (X) => {
     host.use({ allow: [{ ...APP, secrets: { X } }] });
     const { log } = await host.run({
+      hook: `${HOOK}/dist/job-started.js`,
       env: { ...env, NODE_OPTIONS: `--require ${host.write("spy.cjs", spy)}` },
     });
     return [...new Set(log.match(/(?<=loaded )\w+/g))];

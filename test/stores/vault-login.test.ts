@@ -6,6 +6,7 @@ import {
   expectAdmitted,
   expectStopped,
   isOpenBao,
+  HOOK,
   Host,
   relay,
   serve,
@@ -94,10 +95,14 @@ test.each([
 });
 
 test("a runner's clock that is 80 s ahead logs in, and one ten minutes ahead is told so", async () => {
-  const ahead = (seconds) =>
-    `--require ${host.write("clock.cjs", `const Real = Date; Date = class extends Real { constructor(...all) { super(...(all.length ? all : [Real.now() + ${seconds}e3])); } };`)}`;
-  expectAdmitted(await withAuth({}, { NODE_OPTIONS: ahead(80) }), GIVEN);
-  expectStopped(await withAuth({}, { NODE_OPTIONS: ahead(600) }), /not yet valid[^]*clocks/);
+  host.use({ allow });
+  const ahead = (seconds) => {
+    const clock = `const Real = Date; Date = class extends Real { constructor(...all) { super(...(all.length ? all : [Real.now() + ${seconds}e3])); } };`;
+    const env = { NODE_OPTIONS: `--require ${host.write("clock.cjs", clock)}` };
+    return host.run({ hook: `${HOOK}/dist/job-started.js`, env });
+  };
+  expectAdmitted(await ahead(80), GIVEN);
+  expectStopped(await ahead(600), /not yet valid[^]*clocks/);
 });
 
 test("a server that echoes the JWT does not get it into the log", async () => {

@@ -141,6 +141,13 @@ export class Host {
     symlinkSync(path, join(this.runner, "externals", name, "bin/node"));
   }
 
+  /** Gives the runner a newest Node that runs this code first. The wrapper lets NODE_OPTIONS load none. */
+  preload(code) {
+    const script = `#!/bin/sh\nexec ${process.execPath} --require ${this.write("preload.cjs", code)} "$@"`;
+    this.addNode("node99", this.write("node99", script, { mode: 0o755 }));
+    return this;
+  }
+
   write(name, content, options) {
     const path = join(this.folder, name);
     mkdirSync(dirname(path), { recursive: true });
@@ -198,6 +205,7 @@ export class Host {
     noPipe,
     deaf,
     quiet,
+    answerAfter,
     ...facts
   } = {}) {
     const folder = mkdtempSync(join(this.folder, "job-"));
@@ -231,6 +239,7 @@ export class Host {
         noPipe,
         deaf,
         quiet,
+        answerAfter,
         env: variables,
       }),
     );
@@ -256,6 +265,7 @@ export class Host {
       variables: {},
       outputs: {},
       stopped: false,
+      logLost: false,
       stops: [],
       temp,
     };
@@ -272,6 +282,8 @@ export class Host {
         writeFileSync(pipe, Buffer.from([2, 0, 0, 0, 0, 0, 0, 0]));
         return until(() => result.cancelled);
       },
+      /** Sends what it sends when the runner's service is stopped. */
+      shutDown: () => writeFileSync(pipe, Buffer.from([3, 0, 0, 0, 0, 0, 0, 0])),
       logged: (pattern) =>
         until(
           () => pattern.exec(result.log),
@@ -290,6 +302,7 @@ function record(result, event) {
   if (event.message === "cancel") result.cancelled = true;
   else if (event.signal ?? event.message)
     result.stopped = result.stops.push(event.signal ?? event.message) > 0;
+  if (event.logLost) result.logLost = true;
   if (event.started === "hook") result.hookPid = event.pid;
   else if (event.started) result.ran.push(event.started);
   if (event.command) result.commands.push(event.command);

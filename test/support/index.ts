@@ -21,7 +21,7 @@ afterAll(async () => {
 /** No step ran, the Worker shut down in good order, nothing was exported, and an error annotation gives the cause. */
 export function expectStopped(result, cause) {
   expect(result.log).toMatch(cause);
-  expect(result).toMatchObject({ ran: [], stopped: true, killed: false });
+  expect(result).toMatchObject({ ran: [], stopped: true, killed: false, logLost: false });
   expect(result.variables).toEqual({});
   expect(readdirSync(result.temp)).toEqual([]);
   expect(result.commands).toContain("error");

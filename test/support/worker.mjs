@@ -12,12 +12,15 @@ const masker = new Masker();
 const state = {
   stopping: false,
   cancelled: false,
+  toldToShutDown: false,
   failed: false,
   variables: {},
   paths: [],
   child: undefined,
 };
 
+// The real one has its assemblies open, and its log comes after some of them.
+for (let count = 0; count < 130; count++) openSync(process.env.JOB, "r");
 mkdirSync(join(job.runner, "_diag"), { recursive: true });
 const diag = openSync(join(job.runner, "_diag", `Worker_${process.pid}-utc.log`), "a");
 const trace = (source, text) => writeSync(diag, `[2027-01-04 09:00:00Z INFO ${source}] ${text}\n`);
@@ -26,8 +29,9 @@ trace("JobRunner", "Job started");
 
 /** The stop is in force only once the SIGINT is sent: a hook that exits sooner loses the race here. */
 function shutDown() {
-  if (job.deaf || state.stopping) return;
+  if (job.deaf) return;
   setTimeout(() => {
+    if (state.stopping) return;
     state.stopping = true;
     if (!job.quiet) trace("HostContext", "Runner will be shutdown for UserCancelled");
     if (!state.cancelled) state.child?.kill("SIGINT");
@@ -37,9 +41,12 @@ function shutDown() {
 // The Worker reads one message after the job's, and no more.
 const MESSAGES = { "0200000000000000": "cancel", "0300000000000000": "shutdown" };
 const pipe = job.noPipe ? undefined : new Socket({ fd: Number(process.argv[2]), writable: false }).unref();
-pipe?.once("data", (bytes) => {
+pipe?.once("data", async (bytes) => {
   const message = MESSAGES[bytes.subarray(0, 8).toString("hex")];
   if (!message) throw new Error(`the Worker cannot read the message ${bytes.toString("hex")}`);
+  state.toldToShutDown = message === "shutdown";
+  // With one or two cores, no thread may be free to read the message for seconds.
+  if (job.answerAfter) await new Promise((resolve) => setTimeout(resolve, job.answerAfter));
   trace("Worker", "Cancellation/Shutdown message received.");
   emit({ message });
   if (message === "cancel") state.cancelled = true;
@@ -49,7 +56,8 @@ pipe?.once("data", (bytes) => {
 // .NET 10 has no handler for SIGTERM, which so ends the process at once.
 if (job.runtime !== 10) {
   process.on("SIGTERM", () => {
-    emit({ signal: "SIGTERM" });
+    // On top of the message, SIGTERM can end the process before it has uploaded the job's log.
+    emit({ signal: "SIGTERM", logLost: state.toldToShutDown });
     shutDown();
   });
 }
@@ -88,6 +96,10 @@ async function execute(name, program, words, extra) {
   state.child = child;
   emit({ started: name, pid: child.pid });
   [child.stdout, child.stderr].forEach(eachLine);
+  // What a step leaves running may hold its output open for five seconds.
+  child.on("exit", () =>
+    setTimeout(() => [child.stdout, child.stderr].forEach((each) => each.destroy()), 5000).unref(),
+  );
   const status = await new Promise((resolve) => child.on("close", (code, signal) => resolve(code ?? signal)));
   state.child = undefined;
   state.failed ||= status !== 0;
