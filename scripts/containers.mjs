@@ -5,9 +5,9 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onPath, root, run } from "./tools.mjs";
 
-const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry", "chromium"];
-// A busybox that needs no libraries makes an image by itself. The other two give containers names for each other.
-const LIBRARIES = ["busybox-static", "netavark", "aardvark-dns", "iptables"];
+const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry", "chromium", "nginx"];
+// A busybox that needs no libraries makes an image by itself. The next two give containers names for each other.
+const LIBRARIES = ["busybox-static", "netavark", "aardvark-dns", "iptables", "iproute2"];
 const PACKAGES =
   "systemd,systemd-sysv,dbus,polkitd,passwd,procps,git,openssh-client,openssl,cron,sudo,keyutils,logrotate,libstdc++6,libatomic1";
 

@@ -107,7 +107,7 @@ test("the proxy variables", () => {
     damaged("http://user:p%40ss@127.0.0.1:3128"),
     damaged(".example.com:80, 127.0.0.0/8,[::1]"),
     (HTTPS_PROXY, NO_PROXY) => {
-      const proxy = proxyFor(new URL("https://127.0.0.1"), { env: { HTTPS_PROXY, NO_PROXY } });
+      const proxy = proxyFor(new URL("https://vault.test"), { env: { HTTPS_PROXY, NO_PROXY } });
       return proxy && proxyHeaders(proxy);
     },
   );

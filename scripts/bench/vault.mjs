@@ -1,7 +1,9 @@
 // What a job with secrets costs: its runner, over a distant link, and a Raft cluster.
 import { randomBytes } from "node:crypto";
+import { existsSync, readFileSync } from "node:fs";
 import http from "node:http";
 import { join } from "node:path";
+import { rootCertificates } from "node:tls";
 import { startCluster, startVault } from "../../test/support/bao.mjs";
 import { until } from "../../test/support/host.mjs";
 import { certificate, distantLink, relay } from "../../test/support/servers.mjs";
@@ -11,6 +13,7 @@ import { interleaved, median, node, once, peak, ratio, row, work } from "./timin
 const ROUND_TRIP = 20;
 const AT_ONCE = 32;
 const LOAD_SECONDS = 5;
+const BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
 
 export const secrets = (count) => [
   {
@@ -29,19 +32,20 @@ async function fill(vault, count) {
 
 /** TLS to a Vault that is 20 ms away, with the audit log on. */
 export async function distantVault(hook, cold) {
-  const { certFile, keyFile } = certificate();
+  const { cert, certFile, keyFile } = certificate();
   const vault = await startVault({ tls_cert_file: certFile, tls_key_file: keyFile });
   await fill(vault, 100);
   const link = await distantLink(new URL(vault.secure).port, ROUND_TRIP);
   const address = `https://127.0.0.1:${link.port}`;
-  const hostWith = async (count, grants = "rules") => {
-    const policy = {
-      pool: grants === "rules" ? `n${count}` : grants,
-      allow: secrets(count),
-      vault: { grants },
-    };
+  const hostWith = async (
+    count,
+    grants = "rules",
+    more = {},
+    pool = grants === "rules" ? `n${count}` : grants,
+  ) => {
+    const policy = { pool, allow: secrets(count), vault: { grants } };
     const host = await vault.host(policy);
-    host.use({ ...policy, vault: { grants, address, ca_cert: certFile } });
+    host.use({ ...policy, vault: { grants, address, ca_cert: certFile, ...more } });
     return host;
   };
   const [one, ten, hundred, tiers] = [
@@ -50,15 +54,21 @@ export async function distantVault(hook, cold) {
     await hostWith(100),
     await hostWith(1, "tiers"),
   ];
+  const bySystem = hook(await hostWith(1, "rules", { ca_cert: undefined }, "system"), "1 secret");
+  // The system's own store, with Vault's CA added to its bundle as an admin would add a company's.
+  const bundle = BUNDLES.find((file) => existsSync(file));
+  const roots = bundle ? readFileSync(bundle, "latin1") : rootCertificates.join("\n");
+  bySystem.env.SSL_CERT_FILE = work.write("roots.pem", `${roots}\n${cert}`);
   const script = minimalVault({ address, caFile: certFile, keyFile: join(one.folder, "runner.key") });
   const [base, ...times] = await interleaved([
     { words: [node, work.write("minimal.cjs", script)] },
     ...[hook(one, "1 secret"), cold(one, "1 secret"), hook(tiers, "1 secret")],
-    ...[hook(ten, "10 secrets"), hook(hundred, "100 secrets")],
+    ...[hook(ten, "10 secrets"), hook(hundred, "100 secrets"), bySystem],
   ]);
   ratio("one secret / the minimal script", times[0], base, 1.25);
   ratio("  not compiled ahead", times[1], base);
   ratio("  with grants: tiers", times[2], base);
+  ratio("one secret with no ca_cert / with it", times[5], times[0], 1.1);
   ratio("10 secrets / one", times[3], times[0], 1.15);
   ratio("100 secrets / one", times[4], times[0], 1.6);
   const before = link.sockets.length;

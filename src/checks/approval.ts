@@ -1,11 +1,19 @@
 import { randomBytes } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Deadline } from "../base/deadline";
 import { showDuration } from "../base/duration";
 import { Fault } from "../base/fault";
 import { dig, digList, digText, type Fields } from "../base/json";
 import type { Job } from "../job";
 import type { Settings } from "../policy/policy";
-import { encodePath, expectOk, type Answer, type Session } from "../stores/vault/client";
+import {
+  encodePath,
+  expectOk,
+  isAbsent,
+  refusedAsRepeat,
+  type Answer,
+  type Session,
+} from "../stores/vault/client";
 import { kvMountOf } from "../stores/vault/store";
 
 export const DEFAULT_WAIT = 600_000;
@@ -31,6 +39,25 @@ export const expiryOf = (name: string): number => Number(name.split("-")[0]) * 1
 
 /** Such as the brackets of `renovate[bot]`, the slash of `a/b`, or the leading dot of `..`. */
 const UNSAFE_IN_FOLDER_NAME = /[^\w.-]|^\./g;
+
+/** How often a standby that lacks a code is asked for it. */
+const READS_BACK = 10;
+
+/**
+ * Gives Vault's record of the write. A code can be written only once, so after a lost answer it is read back: its name is
+ * random, and nobody has been told it yet. One that is already deleted does not count, since that would pass for approval.
+ */
+async function writeCode(session: Session, path: string, data: Fields): Promise<unknown> {
+  const written = await session("POST", path, { data, options: { cas: 0 } });
+  for (let reads = 0; refusedAsRepeat(written) && reads < READS_BACK; reads++) {
+    const found = await session("GET", path);
+    const record = dig(found.body, "data", "metadata");
+    if (found.ok && dig(record, "version") === 1) return record;
+    if (!isAbsent(found)) break;
+    await sleep(POLL / 10);
+  }
+  return expectOk(written, "write the approval code", "approval", SETUP).body.data;
+}
 
 export async function createCode(
   session: Session,
@@ -66,8 +93,7 @@ export async function createCode(
   }
 
   const data = { version: "1", answers: "true", ...about, expires: new Date(expires).toISOString() };
-  const written = await session("POST", encodePath(`${mount}/data/${path}`), { data, options: { cas: 0 } });
-  const record = expectOk(written, "write the approval code", "approval", SETUP).body.data;
+  const record = await writeCode(session, encodePath(`${mount}/data/${path}`), data);
   const created = digText(record, "created_time");
   if (!created || dig(record, "version") !== 1)
     throw new Fault("approval", `${mount} keeps no versions`, SETUP);

@@ -18,7 +18,7 @@ const MAY_BE_FOR_MERGE_REQUEST = /merge_request|pull_request|pipeline/;
 async function routeTo(server: URL, settings: Settings, env: Env): Promise<Route> {
   const ca =
     server.protocol === "https:" && (await import("./runner-config")).gitlabCa(settings, server, env);
-  const tls = ca ? { ca: [...(await import("../net/trust")).trustedRoots(env), ca] } : undefined;
+  const tls = ca ? { extraCa: ca } : undefined;
   return { env, tls, timeout: 5000 };
 }
 

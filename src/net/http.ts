@@ -1,6 +1,7 @@
 import type { Deadline } from "../base/deadline";
 import { causeOf, errorCode, Fault } from "../base/fault";
-import type { Exchange, Request, Response, Route } from "./messages";
+import { Link } from "./link";
+import type { Progress, Request, Response, Route } from "./messages";
 import { isLoopback } from "./proxy";
 
 const CAUSES: Record<string, string> = {
@@ -8,6 +9,7 @@ const CAUSES: Record<string, string> = {
   ECONNRESET: "the connection was reset",
   EPIPE: "the connection was closed",
   ENOENT: "there is no such socket",
+  ENETUNREACH: "this host has no route to it",
   ENOTFOUND: "its name does not resolve",
   ETIMEDOUT: "it did not answer in time",
   EPROTO: "it does not speak TLS",
@@ -31,7 +33,11 @@ export class NetworkFault extends Fault {
   /** A certificate was refused, the server's or ours. */
   readonly untrusted: boolean;
 
-  constructor({ url, socketPath }: Request, error: unknown) {
+  constructor(
+    { url, socketPath }: Request,
+    error: unknown /** The server may have got the request, and acted on it. */,
+    readonly sent: boolean,
+  ) {
     // OpenSSL's name for an answer that is no TLS at all.
     const code = errorCode(error)?.replace("ERR_SSL_WRONG_VERSION_NUMBER", "EPROTO") ?? "";
     const untrusted = TLS_FAILURE.test(code);
@@ -46,15 +52,9 @@ export class NetworkFault extends Fault {
   }
 }
 
-async function open(given: Request, route: Route): Promise<Exchange> {
-  const request = { ...given, headers: { "user-agent": "jobguard", ...given.headers } };
-  return request.url.protocol === "https:"
-    ? (await import("./link")).Link.to(request.url, route).exchange(request)
-    : (await import("./plain")).exchangePlain(request, route);
-}
-
 /** One attempt. Every request that jobguard makes goes through here, and none follows a redirect by itself. */
-export async function send(request: Request, route: Route, deadline: Deadline): Promise<Response> {
+export async function send(given: Request, route: Route, deadline: Deadline): Promise<Response> {
+  const request = { ...given, headers: { "user-agent": "jobguard", ...given.headers } };
   const { url } = request;
   const isPermittedHttp = url.protocol === "http:" && (route.allowHttp || isLoopback(url));
   if (url.protocol !== "https:" && !isPermittedHttp) {
@@ -64,8 +64,25 @@ export async function send(request: Request, route: Route, deadline: Deadline): 
       "Use https. For Vault, allow_http: true permits it.",
     );
   }
-  deadline.check();
-  let exchange: Exchange | undefined;
+  for (;;) {
+    deadline.check();
+    const progress = { sent: false, deferred: false };
+    try {
+      return await exchangeInTime(request, route, progress, deadline);
+    } catch (error) {
+      deadline.check();
+      // Nothing has failed if the server only asks for a new connection, so that is no new attempt.
+      if (!progress.deferred) throw new NetworkFault(request, error, progress.sent);
+    }
+  }
+}
+
+async function exchangeInTime(
+  request: Request,
+  route: Route,
+  progress: Progress,
+  deadline: Deadline,
+): Promise<Response> {
   let timer: NodeJS.Timeout | undefined;
   // Ending just before the deadline lets the fault name the server that hung.
   const patience = Math.min(route.timeout ?? 10_000, deadline.remaining() - 30);
@@ -75,14 +92,13 @@ export async function send(request: Request, route: Route, deadline: Deadline): 
       Math.max(patience, 1),
     );
   });
-  const within = <T>(work: Promise<T>): Promise<T> => deadline.race(Promise.race([work, timeout]));
+  const link = Link.to(request, route);
   try {
-    exchange = await within(open(request, route));
-    return await within(exchange.response);
+    return await deadline.race(Promise.race([link.exchange(request, progress), timeout]));
   } catch (error) {
-    if (errorCode(error) === "ETIMEDOUT" || error instanceof Fault) exchange?.abandon();
-    deadline.check();
-    throw new NetworkFault(request, error);
+    // A connection that lets one request hang is not trusted with the next attempt.
+    if (errorCode(error) === "ETIMEDOUT" || error instanceof Fault) link.close();
+    throw error;
   } finally {
     clearTimeout(timer);
   }

@@ -12,6 +12,8 @@ export interface Request {
   method?: string;
   headers?: Record<string, string>;
   body?: string;
+  /** How many requests wait for this one's answer. Over HTTP/1.1, their connections are made meanwhile. */
+  following?: number;
 }
 
 export interface Response {
@@ -21,6 +23,8 @@ export interface Response {
 }
 
 export interface TlsSettings extends SecureContextOptions {
+  /** Trusted beside the system's roots, which `ca` replaces. */
+  extraCa?: string;
   servername?: string;
   rejectUnauthorized?: boolean;
 }
@@ -39,11 +43,21 @@ export interface Route {
   timeout?: number;
 }
 
-/** A request under way. */
-export interface Exchange {
-  response: Promise<Response>;
-  abandon(): void;
+/** What is known of one attempt, for when it fails. */
+export interface Progress {
+  /** The server may have got the request, and acted on it. */
+  sent: boolean;
+  /** The server ended the connection in good order, and left this request for the next one. */
+  deferred: boolean;
 }
+
+/** What takes requests to one server. */
+export interface Carrier {
+  readonly isOpen: boolean;
+  exchange(request: Request, progress: Progress): Promise<Response>;
+}
+
+export const connectionReset = (): Error => Object.assign(new Error("reset"), { code: "ECONNRESET" });
 
 export function readBody(stream: Readable): Promise<string> {
   return new Promise((resolve, reject) => {
@@ -57,6 +71,3 @@ export function readBody(stream: Readable): Promise<string> {
     stream.on("end", () => resolve(Buffer.concat(chunks).toString()));
   });
 }
-
-/** To one server. Each costs it a handshake, and a fleet starts many jobs at once. */
-export const HTTP1_CONNECTIONS = 8;

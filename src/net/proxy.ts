@@ -35,8 +35,9 @@ function exempts(entry: string, url: URL): boolean {
 }
 
 export function proxyFor(url: URL, { env, proxy }: { env: Env; proxy?: string }): URL | undefined {
-  // Plain HTTP is allowed on loopback because it stays on this host. A proxy would undo that.
-  if (url.protocol === "http:" && isLoopback(url)) return undefined;
+  // A proxy's loopback is not this host's, so no variable for all programs sends it there. Nor does Vault's own
+  // setting with plain HTTP, which is allowed on loopback because it stays on this host.
+  if (isLoopback(url) && (!proxy || url.protocol === "http:")) return undefined;
   const variable = (name: string): string => env[name] || env[name.toUpperCase()] || "";
   const exempt = variable("no_proxy")
     .toLowerCase()

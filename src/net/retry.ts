@@ -16,7 +16,7 @@ export interface RetryOptions {
  * 412 is a Vault standby that lags, and 429 a rate limit. Of a server's errors, only 501 (not implemented)
  * lasts.
  */
-export const passingStatus = ({ status }: Response): boolean =>
+export const passingStatus = ({ status }: Pick<Response, "status">): boolean =>
   status === 412 || status === 429 || (status >= 500 && status !== 501);
 
 /**

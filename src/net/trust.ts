@@ -37,11 +37,46 @@ function platformStore(): string[] {
   return process.platform === "linux" ? [] : orNothing(() => getCACertificates?.("system") ?? []);
 }
 
+const bundlesOf = (env: Env): string[] => (env.SSL_CERT_FILE ? [env.SSL_CERT_FILE] : BUNDLES);
+const foldersOf = (env: Env): string[] => (env.SSL_CERT_DIR ? env.SSL_CERT_DIR.split(delimiter) : FOLDERS);
+
+function systemRoots(env: Env, inFolder: (folder: string) => string[]): string[] {
+  const files = [...bundlesOf(env), ...foldersOf(env).flatMap(inFolder), env.NODE_EXTRA_CA_CERTS ?? ""];
+  return [...platformStore(), ...[...new Set(files)].flatMap(certificatesIn)];
+}
+
 /** Node's own roots and the system's, each once, since parsing one takes time. */
 export function trustedRoots(env: Env): string[] {
-  const bundles = env.SSL_CERT_FILE ? [env.SSL_CERT_FILE] : BUNDLES;
-  const folders = env.SSL_CERT_DIR ? env.SSL_CERT_DIR.split(delimiter) : FOLDERS;
-  const files = [...bundles, ...folders.flatMap(filesIn), env.NODE_EXTRA_CA_CERTS ?? ""];
-  const all = [...tls.rootCertificates, ...platformStore(), ...[...new Set(files)].flatMap(certificatesIn)];
+  const all = [...tls.rootCertificates, ...systemRoots(env, filesIn)];
   return [...new Map(all.map((pem) => [pem.replace(/\s/g, ""), pem])).values()];
+}
+
+/** The public CAs that most servers use, among them those of GitHub, GitLab, the clouds and the chat services. */
+const COMMON_CA =
+  /ISRG Root|Amazon Root CA|DigiCert Global Root|GTS Root|USERTrust|Sectigo Public Server|GlobalSign Root|Go Daddy Root/;
+const BEGIN = "-----BEGIN CERTIFICATE-----\n".length;
+/** A certificate's first 48 bytes, which hold its length and serial number. */
+const startOf = (pem: string): string => pem.slice(BEGIN, BEGIN + 64);
+/** The issuer's name comes soon after those. */
+const issuerIn = (pem: string): string =>
+  Buffer.from(pem.slice(BEGIN, BEGIN + 300), "base64").toString("latin1");
+
+const FEW_FILES = 32;
+
+/** A folder with many entries is the system's index of its bundle, made of links. An admin's own are files. */
+function ownFilesIn(folder: string): string[] {
+  const entries = orNothing(() => readdirSync(folder, { withFileTypes: true }));
+  return entries
+    .filter((entry) => entries.length <= FEW_FILES || entry.isFile())
+    .map(({ name }) => join(folder, name));
+}
+
+/**
+ * A guess at which of the trusted roots a server needs: the common public ones, and those that the system has beyond Node's,
+ * as a company's is. It only leaves roots out, so a wrong guess costs time and changes no verdict.
+ */
+export function likelyRoots(env: Env): string[] {
+  const own = new Map(systemRoots(env, ownFilesIn).map((pem) => [startOf(pem), pem]));
+  for (const pem of tls.rootCertificates) own.delete(startOf(pem));
+  return [...own.values(), ...tls.rootCertificates.filter((pem) => COMMON_CA.test(issuerIn(pem)))];
 }

@@ -13,7 +13,7 @@ export async function connectEarly(run: Run): Promise<void> {
     opened.connection = opened.vault?.client.connection ?? vaultConnection(run.settings, run.env);
     const [first] = opened.connection.addresses;
     if (/^https:/i.test(first)) {
-      const link = Link.to(new URL(first), opened.connection.route);
+      const link = Link.to({ url: new URL(first) }, opened.connection.route);
       // The login's round trip comes next, and is time enough to load the audit log's library.
       if (run.settings.audit)
         void link.opened.then(() => setTimeout(() => void import("../report/audit"), 1));

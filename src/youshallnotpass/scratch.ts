@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout } from "node:timers/promises";
-import { encodePath, expectOk, isAbsent, type Session } from "../stores/vault/client";
+import { encodePath, expectOk, isAbsent, refusedAsRepeat, type Session } from "../stores/vault/client";
 
 const POLL = 500;
 /** KV v1 keeps no record of a deletion. A code counts as deleted once it was seen, and then missed this often in a row. */
@@ -8,11 +8,8 @@ const MISSES = 4;
 
 export async function writeScratch(session: Session, folder: string, pipeline: string): Promise<string> {
   const path = `${folder}/${randomBytes(16).toString("base64url")}`;
-  expectOk(
-    await session("POST", encodePath(path), { "CI/CD pipeline id": pipeline }),
-    "write the scratch code",
-    "approval",
-  );
+  const written = await session("POST", encodePath(path), { "CI/CD pipeline id": pipeline });
+  if (!refusedAsRepeat(written)) expectOk(written, "write the scratch code", "approval");
   // It must be seen before anyone is told of it, or a quick deletion could not be told from a standby's lag.
   for (let tries = 1; ; tries++) {
     const answer = await session("GET", encodePath(path));

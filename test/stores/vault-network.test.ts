@@ -1,9 +1,12 @@
-import { mkdirSync, writeFileSync } from "node:fs";
+import { X509Certificate } from "node:crypto";
+import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import http2 from "node:http2";
 import { connect } from "node:net";
 import { dirname, join } from "node:path";
+import { rootCertificates } from "node:tls";
 import { beforeAll, describe, expect, test } from "vitest";
 import { proxyFor } from "../../src/net/proxy";
+import { likelyRoots, trustedRoots } from "../../src/net/trust";
 import {
   APP,
   certificate,
@@ -15,6 +18,7 @@ import {
   relay,
   scratch,
   serve,
+  until,
 } from "../support";
 import { allow, GIVEN, startWithOneSecret } from "./one-secret";
 
@@ -66,6 +70,38 @@ describe("TLS", () => {
     expectStopped(await via(settings, { SSL_CERT_FILE: server.certFile }), "TLS failed");
   });
 
+  test("a root that the first handshake leaves out is still trusted, and no other is", async () => {
+    // In a long list of links, as the system's index is.
+    const folder = scratch();
+    for (let index = 0; index < 40; index++) symlinkSync(client.certFile, join(folder, `${index}.0`));
+    const site = await serve((request) => forward(vault.address, request), server);
+    const env = { SSL_CERT_DIR: folder, SSL_CERT_FILE: client.certFile };
+    expectStopped(await via({ address: site.address }, env), "TLS failed");
+    symlinkSync(server.certFile, join(folder, "vault.0"));
+    expectStopped(await via({ address: site.address, tls_server_name: "other.test" }, env), "ALTNAME");
+    expect(site.requests).toEqual([]);
+    expect(likelyRoots(env)).not.toContain(server.cert.trim());
+    expectAdmitted(await via({ address: site.address }, env), GIVEN);
+  });
+
+  test("the likely roots are a small part of the trusted ones, with the company's among them", () => {
+    const bundle = host.write("bundle.pem", [...rootCertificates, server.cert].join("\n"));
+    const env = { SSL_CERT_FILE: bundle, SSL_CERT_DIR: "/nonexistent" };
+    const likely = likelyRoots(env);
+    expect(trustedRoots(env)).toEqual(expect.arrayContaining(likely));
+    expect(likely).toContain(server.cert.trim());
+    expect(likely.length).toBeLessThan(rootCertificates.length / 4);
+    const names = likely.map((pem) => new X509Certificate(pem).subject).join();
+    for (const name of [
+      "ISRG Root X1",
+      "Amazon Root CA 1",
+      "DigiCert Global Root G2",
+      "USERTrust ECC",
+      "GTS Root R4",
+    ])
+      expect(names).toContain(name);
+  });
+
   test.each([
     ["no CA", mutual, {}],
     [
@@ -114,7 +150,28 @@ describe("connections", () => {
       (await serve((request) => forward(vault.address, request), server)).address,
     );
     expectAdmitted(result, values);
-    expect(connections).toBeLessThanOrEqual(8);
+    expect(connections).toBeLessThanOrEqual(16);
+  });
+
+  test("over HTTP/1.1, ten secrets' connections are made during the login, and all are read at once", async () => {
+    let [connections, reading] = [0, 0];
+    const front = await serve(async (request) => {
+      if (request.url.endsWith("/login")) await until(() => connections === 11);
+      if (/acme/.test(request.url) && ++reading) await until(() => reading === 11);
+      return forward(vault.address, request);
+    }, server);
+    front.server.on("secureConnection", () => connections++);
+    const secrets = Object.fromEntries(Object.entries(many[0].secrets).slice(0, 10));
+    host.use({ allow: [{ ...APP, secrets }], vault: { address: front.address, ...trusted } });
+    expectAdmitted(await host.run({ env: { VAULT_MAX_RETRIES: "0" } }));
+    expect(connections).toBe(11);
+  });
+
+  test("a server that takes only two connections serves every request on those", async () => {
+    const front = await serve((request) => forward(vault.address, request), server);
+    front.server.maxConnections = 2;
+    host.use({ allow: many, vault: { address: front.address, ...trusted } });
+    expectAdmitted(await host.run({ env: { VAULT_MAX_RETRIES: "0" } }), values);
   });
 
   test.each([
@@ -129,6 +186,9 @@ describe("connections", () => {
     let seen = 0;
     const front = http2.createSecureServer(server).on("stream", async (stream, headers) => {
       stream.on("error", () => {});
+      // As Google's load balancer does.
+      if (headers[":method"] === "POST" && !headers["content-length"])
+        return stream.respond({ ":status": 411 }, { endStream: true });
       if (++seen === 10) fail(stream);
       if (stream.closed || stream.headersSent) return;
       let body = "";
@@ -149,13 +209,14 @@ describe("connections", () => {
     const { result } = await through(`https://127.0.0.1:${front.address().port}`);
     front.close();
     expectAdmitted(result, values);
+    expect(result.log).not.toContain("left to expire");
   });
 });
 
 describe("a proxy", () => {
   /** It takes every name to the Vault on loopback. */
-  async function startProxy() {
-    const proxy = { ...(await serve(({ url }) => [403, { errors: [`proxied ${url}`] }])), tunnels: [] };
+  async function startProxy(tls?) {
+    const proxy = { ...(await serve(({ url }) => [403, { errors: [`proxied ${url}`] }], tls)), tunnels: [] };
     proxy.server.on("connect", ({ url, headers }, socket) => {
       proxy.tunnels.push(url);
       if (headers["proxy-authorization"] !== `Basic ${btoa("user:p@ss")}`)
@@ -188,23 +249,33 @@ describe("a proxy", () => {
     );
     expectStopped(await via({ address: "https://vault.test", ...mutual }, env), "TLS failed");
     const denied = await via(
-      { address: vault.secure, ...trusted },
+      { address: "https://vault.test", ...trusted },
       { https_proxy: proxy.url.replace("p%40ss", "wrong-password") },
     );
     expectStopped(denied, "answered 407");
     expect(denied.log).not.toContain("wrong-password");
   });
 
-  test("is passed by for NO_PROXY", async () => {
+  test("is passed by for loopback, and for NO_PROXY", async () => {
     const proxy = await startProxy();
-    expectAdmitted(
-      await via(
-        { address: vault.secure, ...trusted },
-        { HTTPS_PROXY: proxy.url, NO_PROXY: "example.com, 127.0.0.0/8" },
-      ),
-      GIVEN,
-    );
+    expectAdmitted(await via({ address: vault.secure, ...trusted }, { HTTPS_PROXY: proxy.url }), GIVEN);
+    // This leads to loopback too, though it is not one of its addresses.
+    const address = vault.secure.replace("127.0.0.1", "0.0.0.0");
+    const env = { HTTPS_PROXY: proxy.url, NO_PROXY: "example.com, 0.0.0.0/8" };
+    expectAdmitted(await via({ address, tls_server_name: "vault.test", ...trusted }, env), GIVEN);
     expect(proxy.tunnels).toEqual([]);
+  });
+
+  test("that speaks TLS is trusted by the system's roots, and not by Vault's CA", async () => {
+    const own = certificate();
+    const settings = { address: "https://vault.test", ...trusted };
+    const [known, impostor] = [await startProxy(own), await startProxy(server)];
+    expectAdmitted(await via(settings, { HTTPS_PROXY: known.url, SSL_CERT_FILE: own.certFile }), GIVEN);
+    expectStopped(
+      await via(settings, { HTTPS_PROXY: impostor.url, SSL_CERT_FILE: own.certFile }),
+      "TLS failed",
+    );
+    expect(impostor.tunnels).toEqual([]);
   });
 
   test("plain HTTP to another host must be asked for", async () => {
@@ -227,8 +298,12 @@ describe("a proxy", () => {
     ["example.com", "https://badexample.com", true],
     ["example.com:8200", "https://example.com:8200", false],
     ["example.com:8200", "https://example.com", true],
-    ["::1", "https://[::1]:8200", false],
-    ["127.0.0.0/31", "https://127.0.0.2", true],
+    ["fd00::1", "https://[fd00::1]:8200", false],
+    ["10.0.0.0/31", "https://10.0.0.2", true],
+    ["", "https://localhost", false],
+    ["", "https://127.8.0.1", false],
+    ["", "https://[::1]:8200", false],
+    ["", "https://127.0.0.1.example.com", true],
     ["", "http://localhost", false],
   ])("with NO_PROXY=%s, %s is proxied: %s", (NO_PROXY, url, proxied) => {
     expect(

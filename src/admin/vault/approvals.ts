@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Fault } from "../../base/fault";
 import { dig, digList, digText, isFields, type Fields } from "../../base/json";
 import { endPathOf, expiryOf } from "../../checks/approval";
-import { encodePath, expectOk, type Session } from "../../stores/vault/client";
+import { encodePath, expectOk, refusedAsRepeat, type Session } from "../../stores/vault/client";
 import { listUnder } from "../../stores/vault/list";
 
 // The approver's side. The waiting job's side is in checks/approval.ts.
@@ -52,6 +52,11 @@ async function isTaken(session: Session, mount: string, path: string): Promise<b
     if (state) return state === "approved";
   }
   return false;
+}
+
+async function isRejected(session: Session, mount: string, path: string): Promise<boolean> {
+  const { body } = await session("GET", encodePath(`${mount}/data/${path}`));
+  return Number(dig(body, "data", "metadata", "version")) > 1;
 }
 
 /** What a code says, if it still waits for a person. */
@@ -110,7 +115,9 @@ export async function answerCode(
           options: { cas: 1 },
         })
       : await session("POST", encodePath(`${mount}/delete/${path}`), { versions: [1] });
-  expectOk(answer, `${action} ${mount}/${path}`, "approval", DENIED);
+  const wasRejected =
+    action === "reject" && refusedAsRepeat(answer) && (await isRejected(session, mount, path));
+  if (!wasRejected) expectOk(answer, `${action} ${mount}/${path}`, "approval", DENIED);
   if (action === "reject") return { state: "rejected", about };
   // The hook of 0.1.0 gives no answer.
   const isGone = about.answers === "true" && !(await isTaken(session, mount, path));

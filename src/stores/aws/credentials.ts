@@ -32,17 +32,26 @@ function checkedRegion(given: string | undefined): string {
   return region;
 }
 
+/** The partitions that are not under amazonaws.com, by how their regions' names start. */
+const DOMAINS = {
+  "cn-": "amazonaws.com.cn",
+  "eusc-": "amazonaws.eu",
+  "us-iso-": "c2s.ic.gov",
+  "us-isob-": "sc2s.sgov.gov",
+  "us-isof-": "csp.hci.ic.gov",
+  "eu-isoe-": "cloud.adc-e.uk",
+};
+
+const domainOf = (region: string): string =>
+  Object.entries(DOMAINS).find(([start]) => region.startsWith(start))?.[1] ?? "amazonaws.com";
+
 export function endpointOf(context: CloudContext, service: "sts" | "secretsmanager", region: string): URL {
   const { settings, env } = context;
   const own =
     service === "sts"
       ? (settings.aws?.sts_endpoint ?? env.AWS_ENDPOINT_URL_STS)
       : (settings.aws?.endpoint ?? env.AWS_ENDPOINT_URL_SECRETS_MANAGER);
-  return endpointUrl(
-    own ||
-      env.AWS_ENDPOINT_URL ||
-      `https://${service}.${region}.amazonaws.com${region.startsWith("cn-") ? ".cn" : ""}`,
-  );
+  return endpointUrl(own || env.AWS_ENDPOINT_URL || `https://${service}.${region}.${domainOf(region)}`);
 }
 
 /** STS answers in flat XML whose wanted values hold no markup. */

@@ -3,7 +3,7 @@ import { causeOf, Fault } from "../../base/fault";
 import type { Job } from "../../job";
 import type { Rule } from "../../policy/policy";
 import { applicantFor, guardApplicant, runKeyApplicant, type Applicant } from "./applicant";
-import { expectOk, VaultClient, type Session } from "./client";
+import { expectOk, refusedAsRepeat, VaultClient, type Session } from "./client";
 import { vaultConnection, type Connection } from "./connection";
 import { login, type Identity, type Token } from "./login";
 
@@ -65,7 +65,10 @@ export class VaultAccess {
   }
 
   private sessionWith(token: () => Promise<Token>, deadline: Deadline): Session {
-    return async (...request) => this.client.session((await token()).value, deadline)(...request);
+    return async (...request) => {
+      const { value } = await this.client.queueBehind(token());
+      return this.client.session(value, deadline)(...request);
+    };
   }
 
   private tokenAs(applicant: Applicant, deadline: Deadline): Promise<Token> {
@@ -93,7 +96,9 @@ export async function revoke(
 ): Promise<string | undefined> {
   try {
     const answer = await client.session(token, deadline)("POST", "auth/token/revoke-self");
-    if (!answer.reason.includes("batch tokens")) expectOk(answer, "revoke the Vault token");
+    // A token that an earlier attempt revoked is refused.
+    const isGone = refusedAsRepeat(answer) && answer.status === 403;
+    if (!isGone && !answer.reason.includes("batch tokens")) expectOk(answer, "revoke the Vault token");
     return undefined;
   } catch (error) {
     return causeOf(error);

@@ -19,16 +19,27 @@ export interface Answer {
   /** Why it failed, safe to print. */
   reason: string;
   date?: string;
+  /** Vault may have acted on an attempt at this write whose answer was lost. */
+  mayHaveActed?: boolean;
 }
 
-/** Requests under one token. A path starts after `/v1/` and is already encoded. */
-export type Session = (method: Method, path: string, body?: Fields) => Promise<Answer>;
+/**
+ * Requests under one token. A path starts after `/v1/` and is already encoded. A request is made again after a failure that
+ * may pass, but with `once` only if Vault cannot have acted on it.
+ */
+export type Session = (
+  method: Method,
+  path: string,
+  body?: Fields,
+  options?: { once: boolean },
+) => Promise<Answer>;
 
 interface Outgoing {
   method: Method;
   path: string;
   headers: Record<string, string>;
   json?: Fields;
+  once?: boolean;
   deadline: Deadline;
 }
 
@@ -37,9 +48,20 @@ const ANY_REQUEST = Object.assign(() => undefined, { validate: () => true });
 
 export const encodePath = (path: string): string => path.split("/").map(encodeURIComponent).join("/");
 
+/** Vault refused a write, maybe only because it had already made it. Advice on rights or settings would then mislead. */
+export const refusedAsRepeat = ({ status, mayHaveActed }: Answer): boolean =>
+  mayHaveActed === true && status >= 400 && status < 500;
+
+const AFTER_LOST_ANSWER =
+  "The answer to an earlier attempt was lost, and Vault may have acted on that one. Try again.";
+
 export function expectOk(answer: Answer, doing: string, code: FaultCode = "store", hint?: string): Answer {
   if (answer.ok) return answer;
-  throw new Fault(code, `cannot ${doing}: ${answer.reason}`, hint);
+  throw new Fault(
+    code,
+    `cannot ${doing}: ${answer.reason}`,
+    refusedAsRepeat(answer) ? AFTER_LOST_ANSWER : hint,
+  );
 }
 
 /** What Vault puts before a list of errors, as in `1 error occurred: * permission denied`. */
@@ -60,6 +82,8 @@ export const isAbsent = (answer: Answer): boolean => answer.reason === reasonOf(
 export class VaultClient {
   private readonly transport: Transport;
   private readonly api: NodeVault.client;
+  /** How many requests wait for a login. */
+  private queued = 0;
 
   constructor(readonly connection: Connection) {
     this.transport = new Transport(connection);
@@ -84,17 +108,35 @@ export class VaultClient {
     this.transport.agents.expect(token, mayLookUp);
   }
 
+  /** Waits for a login on behalf of one request, so that a connection can be ready for it by then. */
+  async queueBehind<T>(login: Promise<T>): Promise<T> {
+    this.queued++;
+    return login.finally(() => this.queued--);
+  }
+
   session(token: string | undefined, deadline: Deadline): Session {
-    return (method, path, json) => {
+    return (method, path, json, options) => {
       // An agent's cache answers two equal logins with one token, which the first job to finish would revoke.
       const headers = token ? { "X-Vault-Token": token } : { "X-Jobguard-Request": crypto.randomUUID() };
-      return this.api.request({ method, path: `/${path}`, headers, json, deadline }) as Promise<Answer>;
+      return this.api.request({
+        method,
+        path: `/${path}`,
+        headers,
+        json,
+        ...options,
+        deadline,
+      }) as Promise<Answer>;
     };
   }
 
-  private async carry({ method, path, headers, json, deadline }: Outgoing): Promise<Answer> {
-    const request = { method, headers, body: json && stringify(json) };
-    const { status, text, headers: received } = await this.transport.carry(`/v1${path}`, request, deadline);
+  private async carry({ method, path, headers, json, once, deadline }: Outgoing): Promise<Answer> {
+    const request = { method, headers, body: json && stringify(json), once, following: this.queued };
+    const {
+      status,
+      text,
+      headers: received,
+      mayHaveActed,
+    } = await this.transport.carry(`/v1${path}`, request, deadline);
     const body = parseJson(text);
     const ok = status === 204 || (status === 200 && isFields(body));
     const sent = [
@@ -110,6 +152,7 @@ export class VaultClient {
       body: isFields(body) ? body : {},
       reason: ok ? "" : reasonOf(status, body, sent),
       date: received.date,
+      mayHaveActed: mayHaveActed && (once || method !== "GET"),
     };
   }
 }

@@ -1,7 +1,7 @@
 import { Fault } from "../../base/fault";
 import { digText, type Fields } from "../../base/json";
 import type { Editable, Revision } from "../editable";
-import { encodePath, expectOk, type Session } from "./client";
+import { encodePath, expectOk, refusedAsRepeat, type Session } from "./client";
 import { apiPath, type Mount } from "./mounts";
 import { fieldsIn, VaultStore } from "./store";
 
@@ -30,7 +30,7 @@ export class VaultEditable implements Editable {
       data: fields,
       options: { cas: Number(previous.version ?? 0) },
     });
-    if (answer.reason.includes("check-and-set")) return this.current(path);
+    if (answer.reason.includes("check-and-set") || refusedAsRepeat(answer)) return this.current(path);
     return { fields, version: digText(expectOk(answer, `write ${path}`).body, "data", "version") };
   }
 }

@@ -7,7 +7,7 @@ import { parseRunnerKey, signJwt } from "../../identity/runner-key";
 import type { Settings } from "../../policy/policy";
 import { ownAddress, vaultAddresses, vaultVariable } from "./address";
 import type { Applicant } from "./applicant";
-import { encodePath, type VaultClient } from "./client";
+import { encodePath, refusedAsRepeat, type VaultClient } from "./client";
 import { RULE_ROLE_PREFIX } from "./grant";
 
 /** What a login can draw on. */
@@ -87,6 +87,9 @@ const FIXES: [RegExp, string][] = [
   ],
 ];
 
+const SPENT_UNANSWERED =
+  "The answer to an earlier attempt was lost, and that attempt may have used up the secret id. Give the runner a new one.";
+
 async function loginFields(
   identity: Identity,
   { role, claims }: Applicant,
@@ -108,8 +111,11 @@ export async function loginAt(
   fields: Fields,
   deadline: Deadline,
 ): Promise<Token> {
-  const { ok, body, reason } = await client.session(undefined, deadline)("POST", encodePath(path), fields);
+  const answer = await client.session(undefined, deadline)("POST", encodePath(path), fields);
+  const { ok, body, reason } = answer;
   const failure = `cannot log in to Vault at ${path}${typeof fields.role === "string" ? ` as ${fields.role}` : ""}`;
+  if (fields.secret_id && refusedAsRepeat(answer))
+    throw new Fault("login", `${failure}: ${reason}`, SPENT_UNANSWERED);
   if (!ok)
     throw new Fault("login", `${failure}: ${reason}`, FIXES.find(([pattern]) => pattern.test(reason))?.[1]);
   const value = digText(body, "auth", "client_token");

@@ -5,6 +5,7 @@ import type { Place } from "../../secrets/reference";
 import { parseExactly, type Store } from "../../secrets/store";
 import { encodePath, isAbsent, type Answer, type Session } from "./client";
 import { apiPath, askMount, holds, type Mount } from "./mounts";
+import { NOT_REPEATED } from "./transport";
 
 export interface Lease {
   path: string;
@@ -32,7 +33,12 @@ function unreadable(answer: Answer, path: string): Fault {
       : fault("secret-deleted", `${path} was deleted`, "`vault kv undelete` brings it back.");
   }
   if (isAbsent(answer)) return fault("secret-missing", `${path} does not exist`);
-  if (answer.status !== 403) return fault("store", `cannot read ${path}: ${answer.reason}`);
+  if (answer.status !== 403)
+    return fault(
+      "store",
+      `cannot read ${path}: ${answer.reason}`,
+      answer.mayHaveActed ? NOT_REPEATED : undefined,
+    );
   return fault(
     "secret-forbidden",
     `Vault forbids this job to read ${path}`,
@@ -72,7 +78,7 @@ export class VaultStore implements Store {
     const body =
       post && Object.fromEntries(Object.entries(post).map(([field, values]) => [field, values.join(",")]));
     const { answer, mount } = body
-      ? { answer: await this.session("POST", encodePath(path), body) }
+      ? { answer: await this.session("POST", encodePath(path), body, { once: true }) }
       : await this.get(place);
     const id = digText(answer.body, "lease_id");
     if (id)
@@ -90,7 +96,9 @@ export class VaultStore implements Store {
     const request = (mount: Mount): Promise<Answer> => {
       if (version && mount.kv !== "2")
         throw new Fault("secret", `${path} has no versions: it is not on a KV v2 mount`);
-      return this.session("GET", encodePath(apiPath(mount, path)) + (version ? `?version=${version}` : ""));
+      const query = version ? `?version=${version}` : "";
+      // On an engine other than KV, a read can make a user or a key.
+      return this.session("GET", encodePath(apiPath(mount, path)) + query, undefined, { once: !mount.kv });
     };
     const known = this.known.find((mount) => holds(mount, path));
     if (known) return { mount: known, answer: await request(known) };

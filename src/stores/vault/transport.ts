@@ -1,5 +1,6 @@
 import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
+import { digList, parseJson } from "../../base/json";
 import { NetworkFault, send } from "../../net/http";
 import type { Request, Response } from "../../net/messages";
 import { passingStatus, retry } from "../../net/retry";
@@ -22,7 +23,28 @@ const isDrSecondary = (response: Response): boolean => refusedWith(response, "re
 /** Vault Enterprise's index is `v1:...` in base64. OpenBao's is JSON. */
 const isVaultsIndex = (index: string): boolean => index.startsWith("djE6");
 
-type Outgoing = Omit<Request, "url">;
+/**
+ * A gateway's error, or a failure halfway, leaves open whether Vault acted. It did not if it says itself that it is sealed or
+ * overloaded, which is its 503, or has no active node.
+ */
+const leavesOpen = ({ status, text }: Response): boolean =>
+  status >= 500 &&
+  passingStatus({ status }) &&
+  !(status === 503 && digList(parseJson(text), "errors").length > 0) &&
+  !text.includes("local node not active");
+
+export const NOT_REPEATED =
+  "Vault may have issued the secret, so jobguard did not ask for a second. Run the job again.";
+
+interface Outgoing extends Omit<Request, "url"> {
+  /** Each time that Vault acts on it, it issues something. */
+  once?: boolean;
+}
+
+interface Carried extends Response {
+  /** Vault may have acted on an attempt that brought no answer of its own. */
+  mayHaveActed: boolean;
+}
 
 /** Carries requests to whichever node of a cluster answers. */
 export class Transport {
@@ -33,23 +55,44 @@ export class Transport {
 
   constructor(private readonly connection: Connection) {}
 
-  async carry(path: string, request: Outgoing, deadline: Deadline): Promise<Response> {
+  async carry(path: string, { once, ...request }: Outgoing, deadline: Deadline): Promise<Carried> {
     const { addresses, maxRetries } = this.connection;
     let turn = this.preferred;
+    let mayHaveActed = false;
+    const watched = async (exchange: Promise<Response>): Promise<Response> => {
+      try {
+        const response = await exchange;
+        mayHaveActed ||= leavesOpen(response);
+        return response;
+      } catch (error) {
+        if (!(error instanceof NetworkFault && error.sent)) throw error;
+        mayHaveActed = true;
+        throw once
+          ? new Fault("network", `the answer to ${path} was lost: ${error.message}`, NOT_REPEATED)
+          : error;
+      }
+    };
     const attempt = async (): Promise<Response> => {
       const node = turn++ % addresses.length;
       const address = addresses[node] ?? "";
-      const response = await this.agents.around(address, path, request, (each, outgoing) =>
-        this.consistently({ ...outgoing, ...targetOf(address, each) }, deadline),
-      );
+      const response = await this.agents.around(address, path, request, (each, outgoing) => {
+        const exchange = this.consistently({ ...outgoing, ...targetOf(address, each) }, deadline);
+        // The check for an agent has requests of its own, which change nothing.
+        return outgoing === request ? watched(exchange) : exchange;
+      });
       if (!passing(response) && !isDrSecondary(response)) this.preferred = node;
       return response;
     };
-    const options = { servers: addresses.length, maxRetries, passing, elsewhere: isDrSecondary };
+    const options = {
+      servers: addresses.length,
+      maxRetries,
+      passing: (each: Response) => passing(each) && !(once && mayHaveActed),
+      elsewhere: isDrSecondary,
+    };
     const response = await retry(attempt, deadline, options);
     const index = response.headers["x-vault-index"];
     if (typeof index === "string") this.index = index;
-    return response;
+    return { ...response, mayHaveActed };
   }
 
   /**
