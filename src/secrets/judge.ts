@@ -79,6 +79,42 @@ export function looksRandom(text: string): boolean {
   return !isName && !isPlace(sample) && (hasScatteredDigits || words.join("").length < 0.6 * size);
 }
 
+/** For each letter from a to z, those that hardly ever follow it in an English word or a technical name. */
+const RARE_AFTER = (
+  "aoq cfghknpqvwxz bfgjmnpvwxz cfhkqtxz z bcdghjkmnpqvwxz bcdfjkpqvwxz bcdfghjkpqvxz hijwy bcdfghjklmnpqrtvwxyz " +
+  "bcghjkmqrvxz hjnqrxz cdfghjkqrtvwxz hrwxz jq bcfjknqvwxz abcdefghijkmnopqrstvwxyz jqxz jrvxz djkqvxz " +
+  "hjkquvwyz bcdfghjklmnpqrstvwxz bcfgjkmpqtuvwxyz bdfgjklmnoqrsuvwxz dghjkquvxy bcdfghjklmnpqrstuvwx"
+).split(" ");
+
+function hasUsualLetters(word: string): boolean {
+  const letters = [...word.toLowerCase()];
+  const rare = letters.filter((letter, index) =>
+    RARE_AFTER[(letters[index - 1] ?? "").charCodeAt(0) - "a".charCodeAt(0)]?.includes(letter),
+  );
+  // Where two words are joined, as in `webhookrunner`, any two letters can meet.
+  return rare.length <= (word.length > 8 ? 1 : 0);
+}
+
+/** Words with a number after each at most, as in `eu-west-1`, `deployer01` or `BuildServer`. */
+const NAME_SEGMENT = /^(?:[a-z]*|[A-Z]*|[a-z]*(?:[A-Z][a-z]{2,})+)\d*$/;
+
+/** `v1.22.333`, `10.0.0.12` or `20270104`. */
+const VERSION_OR_DAY = /^(?:v?\d+(?:[.-]\d+)+|20\d\d[01]\d[0-3]\d)$/;
+
+/** Whether it reads as a name, a version or a date. This is stricter than not looking random, which suits longer texts. */
+export function readsAsName(text: string): boolean {
+  const words = (text.match(WORD_OR_NUMBER) ?? []).filter((piece) => /^\D{4}/.test(piece));
+  const segments = text.split(/[._/+@-]/);
+  if (ISO_DATE.test(text) || VERSION_OR_DAY.test(text)) return true;
+  const isJoined = segments.length > 1 && /^[a-z\d._/@-]+$/.test(text);
+  if (isJoined && JOINED_NAME.test(text)) return true;
+  return (
+    segments.every((segment) => NAME_SEGMENT.test(segment)) &&
+    (words.length > 0 || isJoined) &&
+    words.every((word) => /[aeiouy]/i.test(word) && hasUsualLetters(word))
+  );
+}
+
 /** One plain word, such as `admin`, `production` or `Config`, which logs are full of. */
 export const isCommonWord = (text: string): boolean =>
   /^(?:[A-Z]?[a-z]{2,12}|[A-Z]{2,12})$/.test(text) && isPronounceable(text);

@@ -2,6 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { isFields, parseJson } from "../base/json";
 import { publicityOf } from "./formats";
 import { hasBinaryControls, isCommonWord, isLiteral, isPlace, kindOfKey, looksRandom } from "./judge";
+import { passwordsIn } from "./logins";
 import { assignmentIn, fieldsIn, named, userInfoIn, type Field } from "./scan";
 
 // Most secrets are a file with a password inside, and a job takes that out and prints it alone.
@@ -117,6 +118,16 @@ function* randomWords(text: string): Generator<Field> {
   }
 }
 
+/** The lines of a short text that have no key, no tag and no comment. */
+function keylessLines(text: string): string[] {
+  const lines = linesOf(text);
+  const isKeyless = (line: string): boolean => !/^[#<[]|^- |:\/\//.test(line) && !assignmentIn(line);
+  return lines.length > FEW_LINES ? [] : lines.filter(isKeyless);
+}
+
+/** `$DB_PASSWORD` or `${DB_PASSWORD}` in a command. */
+const isReference = (value: string): boolean => PLACEHOLDER.test(value) || /^\$[A-Z_]+$/.test(value);
+
 /** From a line such as `-----BEGIN PRIVATE KEY-----` to its END line, which may be missing. */
 const PEM_BLOCK = /-----BEGIN [A-Z\d ]+-----[^-]*(?:-----END [A-Z\d ]+-----)?/g;
 
@@ -190,6 +201,8 @@ class Search {
     if (json !== undefined) return publicValues;
 
     const plain = withoutPem(text);
+    for (const { key, value } of passwordsIn(plain, keylessLines(plain)))
+      if (value.length >= SHORT && !isReference(value)) this.add(value, key, depth + 1, false);
     const fields = fieldsIn(text.trimStart().startsWith("-----BEGIN ") ? plain : text);
     const isPublicField = ({ key, value }: Field): boolean => isKey(key) && !holdsPrivateKey(value);
     for (const { value } of fields.filter(isPublicField)) publicValues.add(value);

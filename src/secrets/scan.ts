@@ -94,7 +94,7 @@ function readingsOf(written: string): string[] {
   ];
 }
 
-const fieldsFor = (key: string, written: string): Field[] =>
+export const fieldsFor = (key: string, written: string): Field[] =>
   [...new Set(readingsOf(written))].map((value) => ({ key, value }));
 
 /** The comma after a JSON value, as in `"abc",` or `true,`. That of `abc,` may be part of a password. */
@@ -198,9 +198,6 @@ export function fieldsIn(text: string): Field[] {
 const URL_PASSWORD = /:\/\/[^\s:/]*:([^\s/]{1,1000})@/g;
 /** A password with a slash that nobody escaped, as in `https://alice:a/b@host`. */
 const URL_PASSWORD_WITH_SLASH = /:\/\/[^\s:/]*:([^\s@]{1,1000})@/g;
-/** The password in MySQL's `alice:abc@tcp(db)` and in Oracle's `jdbc:oracle:thin:alice/abc@db:1521`. */
-const PASSWORD_WITHOUT_SCHEME =
-  /(?:(?<![^\s="'])(?!jdbc:)[\w.-]{1,64}:(?!\/\/)|:thin:\w{1,64}\/)(\S{1,200})@(?:tcp\(|unix\(|\/|[\w.-]{1,255}:\d)/g;
 /**
  * The user in `https://alice@host` or `https://alice:abc@host`. The second group is set if a password
  * follows.
@@ -210,7 +207,6 @@ const URL_USER = /:\/\/([^\s:/@]{1,1000})(:[^\s/@]{0,1000})?@/g;
 /** What can stand before the `@` of a URL: a password, and a user name that may be a token. */
 export function userInfoIn(text: string): Field[] {
   const passwords = [URL_PASSWORD, URL_PASSWORD_WITH_SLASH].flatMap((form) => [...text.matchAll(form)]);
-  if (text.includes("@")) passwords.push(...text.matchAll(PASSWORD_WITHOUT_SCHEME));
   const users = [...text.matchAll(URL_USER)];
   return [
     ...passwords.map(([, value = ""]) => ({ key: "password", value })),
