@@ -31,7 +31,7 @@ const ofCheckSuite = (suite: unknown): Origin => internalIf(digText(suite, "head
 function ofWorkflowRun(payload: unknown): Origin {
   const run = dig(payload, "workflow_run");
   const origin = byHeadRepository(payload, dig(run, "head_repository"));
-  if (origin !== "internal" || digText(run, "actor", "login") === DEPENDABOT) return origin;
+  if (origin !== "internal") return origin;
   const cause = digText(run, "event");
   if (cause === "pull_request" || cause === "pull_request_target") return "internal";
   // A run lists only the pull requests that come from its own repository.

@@ -126,11 +126,20 @@ test("Dependabot's work stays Dependabot's when a person acts on it", () => {
   expect(
     originOf("workflow_run", "octocat", {
       repository,
-      workflow_run: { actor: bot, head_repository: repository },
+      workflow_run: { actor: bot, head_repository: repository, event: "push" },
     }),
   ).toBe("dependabot");
   expect(originOf("push", "dependabotb", {})).toBe("internal");
 });
+
+test.each(["issue_comment", "workflow_run", "status", "pull_request_review", undefined])(
+  "a run that %s caused has origin unknown, with Dependabot as its actor too",
+  (event) => {
+    const [repository, actor] = [{ id: 1 }, { login: "dependabot[bot]" }];
+    const payload = { repository, workflow_run: { actor, event, head_repository: repository } };
+    expect(originOf("workflow_run", actor.login, payload)).toBe("unknown");
+  },
+);
 
 test.each(["pull_request", "pull_request_target", "workflow_run", "issue_comment"])(
   "%s with no usable payload is unknown",
