@@ -30,7 +30,7 @@ allow:
     environment: production
     require:
       actions:
-        allow: [actions/checkout, acme/*]
+        allow: [actions/checkout, acme/**]
         pinned: true
       window:
         days: [mon, tue, wed, thu]

@@ -1,58 +1,53 @@
 import { isFields } from "../base/json";
+import { shorten } from "../base/text";
 import type { Unknown } from "../job";
+import { onlyFlags } from "./docker-options";
 import type { Message } from "./message";
 import { readToken, resolveToken } from "./tokens";
 
-// The runner puts a container's options, ports and volumes, and a service's name, on Docker's command line before
-// the image. Docker takes the first word that is neither a flag nor a flag's value for the image. So a job with
-// `image: node` and `options: --rm evil/image` would run `evil/image`. The rules here look for such a word.
+// The runner builds Docker's command line as one text, and escapes little of it. Whatever stands before the image
+// there could add a word that Docker takes for the image.
 
-/** `\"` or `""`, as in `--label "a\" b"`. Either can change where a quoted word ends, so neither is accepted. */
-const ESCAPED_QUOTE = /\\"|""/;
-/** A word ends at a space or a tab outside double quotes: `--health-cmd "pg_isready -q"` is two words. */
-const WORD = /(?:[^ \t"]|"[^"]*"|")+/g;
-/** One or two dashes and a letter, as in `-e` and `--cpus=2`. A bare `--`, which ends the flags, is not one. */
-const FLAG = /^--?[A-Za-z]/;
-/** A long flag with no value attached: `--cpus`, but not `--cpus=2`. */
-const BARE_LONG_FLAG = /^--[\w-]+$/;
-/** A short flag with no value attached, alone or after switches: `-e` and `-ite`, but not `-eA=1`. */
-const BARE_SHORT_FLAG = /^-[diPqt]*[A-Za-z]$/;
-/** A switch is a flag of `docker create` that takes no value. Short ones can be joined, as in `-it`. */
-const SHORT_SWITCHES = /^-[diPqt]+$/;
-const LONG_SWITCH =
-  /^--(?:detach|disable-content-trust|help|init|interactive|no-healthcheck|oom-kill-disable|privileged|publish-all|quiet|read-only|rm|sig-proxy|tty|use-api-socket)$/;
 /** Could make two words of a port or a volume, as in `80 evil/image`, or undo the quote that the runner puts after it. */
 const QUOTING_OR_SPACE = /["\\\s]/;
+/** The runner writes `--entrypoint "TEXT"`. A quote would end that early, and a last backslash would leave it open. */
+const BREAKS_QUOTES = /"|\\$/;
 /** A service's name must be one plain word: `redis-7`, but not `db evil/image`. */
 const SERVICE_NAME = /^[\w.-]+$/;
 
-const wordsOf = (options: string): string[] =>
-  (options.match(WORD) ?? []).map((word) => word.replaceAll('"', "").trim());
-
-/** As in `--label "a`. The runner's next quote would close it, and turn the words of an `env` value into arguments. */
-const leavesQuoteOpen = (options: string): boolean => options.split('"').length % 2 === 0;
-
-const isSwitch = (flag: string): boolean => SHORT_SWITCHES.test(flag) || LONG_SWITCH.test(flag);
-
-/** True of `--cpus` and `-e`. False of `--cpus=2`, which has its value, and of `--rm`, which needs none. */
-const takesNextWord = (flag: string): boolean =>
-  (BARE_LONG_FLAG.test(flag) || BARE_SHORT_FLAG.test(flag)) && !isSwitch(flag);
-
-/** Whether each word is a flag or a flag's value, as in `--cpus 2 --rm`. */
-function onlyFlags(options: string): boolean {
-  if (ESCAPED_QUOTE.test(options) || leavesQuoteOpen(options)) return false;
-  let valueNext = false;
-  for (const word of wordsOf(options)) {
-    if (valueNext) valueNext = false;
-    else if (!FLAG.test(word) && word !== "") return false;
-    else valueNext = takesNextWord(word);
-  }
-  // A last flag that lacks its value, as in `--rm --label`, would take the runner's next word for it.
-  return !valueNext;
-}
-
+/** After an empty port, `-p` would take the next word. */
 const isOneWord = (value: unknown): boolean =>
-  typeof value === "number" || (typeof value === "string" && !QUOTING_OR_SPACE.test(value));
+  typeof value === "number" || (typeof value === "string" && value !== "" && !QUOTING_OR_SPACE.test(value));
+
+const areWords = (value: unknown): boolean => [value].flat().every(isOneWord);
+
+const staysInQuotes = (value: unknown): boolean =>
+  typeof value === "string"
+    ? !BREAKS_QUOTES.test(value)
+    : value === null || ["number", "boolean"].includes(typeof value);
+
+/** Each key that runner 2.336 knows, and whether its value leaves the image alone. One that is unresolved is `undefined`. */
+const HARMLESS = new Map<string, (value: unknown) => boolean>([
+  ["image", () => true],
+  ["options", (value) => typeof value === "string" && onlyFlags(value)],
+  ["ports", areWords],
+  ["volumes", areWords],
+  ["entrypoint", staysInQuotes],
+  // This comes after the image.
+  ["command", () => true],
+  // The runner escapes these.
+  ["env", () => true],
+  // The user's name goes to `docker login` alone, which starts nothing. So it may come from a secret.
+  [
+    "credentials",
+    (value) =>
+      !isFields(value) || typeof value.username !== "string" || !QUOTING_OR_SPACE.test(value.username),
+  ],
+]);
+
+const mayNameAnother = (part: string): Unknown => ({
+  unknown: `${part} cannot be resolved, or could name another image`,
+});
 
 const UNRESOLVED: Unknown = {
   unknown:
@@ -64,17 +59,25 @@ export function imagesOf(container: unknown): (string | Unknown)[] {
   if (container === null || container === "") return [];
   if (typeof container === "string") return [container.replace(/^docker:\/\//, "")];
   if (!isFields(container)) return [UNRESOLVED];
-  const entries = new Map(Object.entries(container).map(([key, value]) => [key.toLowerCase(), value]));
-  const options = entries.has("options") ? entries.get("options") : "";
-  const portsAndVolumes = ["ports", "volumes"].flatMap((key) => (entries.has(key) ? entries.get(key) : []));
-  if (typeof options !== "string" || !onlyFlags(options) || !portsAndVolumes.every(isOneWord)) {
-    return [
-      {
-        unknown: "its container's options, ports or volumes cannot be resolved, or could name another image",
-      },
-    ];
+  for (const [key, value] of Object.entries(container)) {
+    const isHarmless = HARMLESS.get(key);
+    if (!isHarmless)
+      return [
+        { unknown: `its container has the key "${shorten(key, 40)}", which this jobguard does not know` },
+      ];
+    if (!isHarmless(value)) return [mayNameAnother(`its container's ${key}`)];
   }
-  return isFields(entries.get("image")) ? [UNRESOLVED] : imagesOf(entries.get("image"));
+  return isFields(container.image) ? [UNRESOLVED] : imagesOf(container.image);
+}
+
+/** A `docker://` step's `with: entrypoint` stands before the image as a service's does. `inputs` is as it was logged. */
+export function doubtAboutInputs(inputs: unknown, message: Message): Unknown | undefined {
+  const given = inputs === undefined ? undefined : resolveToken(readToken(inputs), message);
+  const isHarmless = ([key, value]: [string, unknown]): boolean =>
+    key.toUpperCase() !== "ENTRYPOINT" || staysInQuotes(value);
+  return given === null || (isFields(given) && Object.entries(given).every(isHarmless))
+    ? undefined
+    : mayNameAnother("the entrypoint of a docker:// step");
 }
 
 /** The image of the job's own container. There is none for a job that runs on the host. */

@@ -1,7 +1,7 @@
 import type { Fields } from "../base/json";
 import { scriptHash } from "../checks/script-hash";
 import type { Plan, Unknown } from "../job";
-import { imagesOf, jobImages } from "./container";
+import { doubtAboutInputs, imagesOf, jobImages } from "./container";
 import type { Message, Reading } from "./message";
 import { readSteps, type Step } from "./steps";
 import { readToken, showToken, type Token } from "./tokens";
@@ -89,12 +89,16 @@ export function planOf(message: Message): Plan {
     parts: JOB_PARTS.map((key) => [key, message.read(key)]),
     matrix: message.readContext("matrix"),
   };
-  const stepImages = steps.flatMap(({ action = "", isContainer }) =>
+  const uses = steps.map(({ action, isContainer, inputs }) => ({
+    action: (isContainer && typeof action === "string" && doubtAboutInputs(inputs, message)) || action,
+    isContainer,
+  }));
+  const stepImages = uses.flatMap(({ action = "", isContainer }) =>
     !isContainer ? [] : typeof action === "string" ? imagesOf(action) : action,
   );
   return {
     images: [...jobImages(message), ...(missing ? [missing] : stepImages)],
-    actions: missing ? [missing] : steps.flatMap(({ action }) => action ?? []),
+    actions: missing ? [missing] : uses.flatMap(({ action }) => action ?? []),
     script: missing ?? hashOf(setting, steps),
     lockfile: message.part("dependencies") ? true : undefined,
     show: () => showJob(setting, steps, missing),

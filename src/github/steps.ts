@@ -11,6 +11,8 @@ export interface Step {
   action?: string | Unknown;
   /** Whether it starts an image, or may. */
   isContainer: boolean;
+  /** Its `with`, as it was logged: `null` if it has none, and `undefined` if a mask can have touched it. */
+  inputs?: unknown;
   /** All that decides what it does. If a mask touches that, the lines that were logged, for a person to read. */
   content: { fields: Fields } | (Unknown & { logged: string });
 }
@@ -84,7 +86,8 @@ function readStep(step: Part, index: number): Step {
     typeof action === "object"
       ? reference?.beforeMask().child("type")?.value() !== "repository"
       : action?.startsWith("docker://") === true;
-  return { action, isContainer, content };
+  const inputs = isFields(fields) ? (fields.inputs ?? null) : step.child("inputs")?.value();
+  return { action, isContainer, inputs, content };
 }
 
 /** The steps that can be seen. With `missing` there may be others, and these may be pieces of several. */

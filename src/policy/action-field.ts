@@ -34,12 +34,23 @@ export function actionMistake(glob: string): string | undefined {
     : "is not owner/name, with or without @ref or @commit";
 }
 
-/** `!acme/tools/lint` would let every action of acme/tools through. */
+/** An exception such as `!acme/tools/lint` holds for every action of acme/tools. */
 export const exemptsPath = (pattern: string): boolean =>
   pattern.startsWith("!") && expandBraces(pattern.slice(1)).some((glob) => splitAction(glob).path !== "");
 
 /** A full commit id in capitals is the same commit. */
 const plainRef = (ref: string): string => (isCommitId(ref.toLowerCase()) ? ref.toLowerCase() : ref);
+
+/** GitHub finds the tag `v1` also as `tags/v1` and `refs/tags/v1`. */
+const REF_FOLDER = /^(?:refs\/)?(?:heads|tags)\//;
+
+/** A ref that stops an action does so however it is written, and its `*` takes the branch `release/v1` too. */
+function compileStoppingRef(ref: string): Matcher {
+  const isRef = compilePatterns([ref.replace(/\*+/g, "**")], exact);
+  const folder = REF_FOLDER.exec(ref)?.[0] ?? "";
+  // A short name may be in the folder that the pattern names. A commit's id is in none.
+  return (seen) => isRef(seen) || (!isCommitId(seen) && isRef(folder + seen.replace(REF_FOLDER, "")));
+}
 
 interface ActionGlob {
   negated: boolean;
@@ -58,7 +69,7 @@ function compileGlob(glob: string, negated: boolean): ActionGlob {
   return {
     negated,
     name: compilePatterns([name], anyCase),
-    ref: compilePatterns([plainRef(ref)], exact),
+    ref: negated ? compilePatterns([plainRef(ref)], exact) : compileStoppingRef(plainRef(ref)),
     isCommit: isCommitId(plainRef(ref)),
     fitsCommit: isCommitId(plainRef(ref)) || HEX_WITH_WILDCARD.test(ref),
   };

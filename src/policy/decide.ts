@@ -2,8 +2,7 @@ import { isRerunByOther, type Fact, type Job } from "../job";
 import type { Reference } from "../secrets/reference";
 import { compileActions } from "./action-field";
 import type { Comparison } from "./comparison";
-import { FIELD_NAMES, FIELDS, PEOPLE_FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
-import { compilePatterns } from "./pattern";
+import { compileField, FIELD_NAMES, PEOPLE_FIELDS, REPOSITORY_FIELDS, type FieldName } from "./fields";
 import { comparePeople } from "./people-fields";
 import type { Policy, Rule, Rules } from "./policy";
 
@@ -26,11 +25,17 @@ export function wantedBy(rule: Rule, field: FieldName): string[] | undefined {
   return rule[field] ?? (field === "origin" && rule.kind === "allow" ? INTERNAL : undefined);
 }
 
-function test(field: FieldName, wanted: string[], seen: Fact, job: Job): Comparison["result"] {
+function test(
+  field: FieldName,
+  wanted: string[],
+  kind: Rule["kind"],
+  seen: Fact,
+  job: Job,
+): Comparison["result"] {
   if (seen === undefined) return "unknown";
   if (seen === null) return "mismatch";
   let matcher = compiled.get(wanted);
-  if (!matcher) compiled.set(wanted, (matcher = compilePatterns(wanted, FIELDS[field].fold)));
+  if (!matcher) compiled.set(wanted, (matcher = compileField(field, wanted, kind)));
   const ownWorkflow = field === "workflow" && !seen.includes("/") && job.repository;
   const matches = ownWorkflow ? matcher(seen, `${ownWorkflow}/.github/workflows/${seen}`) : matcher(seen);
   if (matches) return "match";
@@ -61,7 +66,7 @@ function compareActions(wanted: string[], job: Job): Comparison {
 /** A label stays on a pull request after the next push. So only a `deny` rule goes by those that are merely present. */
 function compareLabels(wanted: string[], job: Job): Comparison {
   const labels = [job.label ?? [], job.labels ?? []].flat();
-  const found = labels.find((label) => test("label", wanted, label, job) === "match");
+  const found = labels.find((label) => test("label", wanted, "deny", label, job) === "match");
   if (found) return { field: "label", wanted, seen: found, result: "match" };
   return job.labels && job.label !== undefined
     ? { field: "label", wanted, seen: job.labels.join(", ") || null, result: "mismatch" }
@@ -78,7 +83,7 @@ function compare(rule: Rule, field: FieldName, job: Job): Comparison | undefined
     field,
     wanted,
     seen,
-    result: test(field, wanted, seen, job),
+    result: test(field, wanted, rule.kind, seen, job),
   });
   const first = against(job[field]);
   // Whoever re-runs a job is an actor too. `allow` needs both and `deny` either, so the one who decides is shown.

@@ -1,9 +1,11 @@
 import { ORIGINS, PERMISSIONS } from "../job";
 import { actionMistake } from "./action-field";
-import { anyCase, anyRepositoryCase, compilePatterns, exact, type Fold } from "./pattern";
+import { anyCase, anyRepositoryCase, compilePatterns, exact, expandBraces, type Fold } from "./pattern";
 
 interface Field {
   fold: Fold;
+  /** What else a brace-free pattern stands for where it stops a job: in a `deny` rule, or after `!` in an `allow` rule. */
+  widen?: (glob: string) => string[];
   /** What is wrong with a brace-free pattern that no job could match. In a `deny` rule that would be a hole. */
   mistake?: (glob: string) => string | undefined;
 }
@@ -72,6 +74,13 @@ function withOneAt(text: string): string {
   return text.replace(/@/g, (at, index) => (index === between ? at : "\0"));
 }
 
+/** A workflow's ref is `refs/heads/main` or a commit, so `FILE@*` and `FILE@main` alone would stop no branch. */
+function atFullRefs(glob: string): string[] {
+  const at = glob.lastIndexOf("@");
+  if (at < 0 || glob.includes("@refs/")) return [];
+  return [`${glob.slice(0, at)}@refs/*/${glob.slice(at + 1).replace(/\*+/g, "**")}`];
+}
+
 /** `123456` or `*`, but not a name such as `acme`. */
 const DIGITS_OR_STARS = /^[\d*]+$/;
 
@@ -134,6 +143,7 @@ const TABLE = {
   workflow: { fold: anyRepositoryCase, mistake: workflowMistake },
   job_workflow: {
     fold: (text) => anyRepositoryCase(withOneAt(text)),
+    widen: atFullRefs,
     mistake: (glob) =>
       WORKFLOW_AT_REF.test(glob)
         ? undefined
@@ -174,3 +184,24 @@ export const FIELD_NAMES = Object.keys(FIELDS) as FieldName[];
 export const REPOSITORY_FIELDS: readonly FieldName[] = ["repository", "repository_id", "repository_owner_id"];
 /** Only GitHub's API knows these. */
 export const PEOPLE_FIELDS: readonly FieldName[] = ["team", "permission"];
+
+/** Tests the spellings of a fact against a rule's patterns for it. */
+export function compileField(
+  field: FieldName,
+  wanted: string[],
+  kind: "allow" | "deny",
+): (...spellings: string[]) => boolean {
+  const { fold, widen } = FIELDS[field];
+  const mark = kind === "allow" ? "!" : "";
+  const stopping = widen ? wanted.filter((pattern) => pattern.startsWith("!") === (kind === "allow")) : [];
+  const more = stopping
+    .flatMap((pattern) => expandBraces(pattern.slice(mark.length)))
+    .flatMap((glob) => widen?.(glob) ?? []);
+  const matches = compilePatterns([...wanted, ...more.map((glob) => mark + glob)], fold);
+  // A job of origin unknown may be a fork's. So `["**", "!fork"]` does not take it, and `[internal, unknown]` does.
+  const takesUnknown = (): boolean =>
+    matches("fork") || wanted.flatMap(expandBraces).some((glob) => anyCase(glob) === "unknown");
+  return field === "origin" && kind === "allow"
+    ? (origin) => matches(origin) && (origin !== "unknown" || takesUnknown())
+    : matches;
+}

@@ -1,5 +1,7 @@
 import { insertsOf } from "../secrets/path";
 import type { Reference } from "../secrets/reference";
+import { exemptsPath } from "./action-field";
+import { isInRepository } from "./action-list";
 import { asksGitHub } from "./decide";
 import { takes, usesVault } from "./needs";
 import { hasWildcardOrBrace } from "./pattern";
@@ -95,6 +97,16 @@ const shortCommits = (rule: Rule): string[] =>
   (rule.action ?? [])
     .filter((pattern) => AT_SHORT_COMMIT.test(pattern))
     .map((pattern) => `names ${pattern} by a short commit id. Write the whole id`);
+
+const pathExceptions = (rule: Rule): string[] =>
+  (rule.require?.actions?.allow ?? [])
+    .filter(
+      (pattern) => isInRepository(pattern.slice(1)) && exemptsPath(pattern.replace(/\/\*\*(?=@|$)/, "")),
+    )
+    .map(
+      (pattern) =>
+        `has the exception "${pattern}", which covers its whole repository. To admit a part of that, list the part`,
+    );
 
 export const referencesOf = (policy: Policy): Reference[] =>
   [policy, ...policy.allow].flatMap(({ secrets }) => Object.values(secrets ?? {}));
@@ -206,7 +218,7 @@ export function lint(policy: Policy, top: Position): Problem[] {
     for (const message of [
       ...eventSlips(rule),
       ...(policy.gitlab ? gitlabSlips(rule) : []),
-      ...(rule.kind === "allow" ? risksOf(rule) : shortCommits(rule)),
+      ...(rule.kind === "allow" ? [...risksOf(rule), ...pathExceptions(rule)] : shortCommits(rule)),
     ])
       if (message) warn(rule, message);
   }

@@ -1,14 +1,13 @@
 import type { Reference } from "../secrets/reference";
 import { wantedBy } from "./decide";
-import { FIELDS, type FieldName } from "./fields";
-import { compilePatterns } from "./pattern";
+import { compileField, type FieldName } from "./fields";
 import type { Policy, Rule, Settings } from "./policy";
 import { chatValues } from "./values";
 
 /** Whether a job with this value can match the rule. */
 export function takes(rule: Rule, field: FieldName, value: string): boolean {
   const wanted = wantedBy(rule, field);
-  return !wanted || compilePatterns(wanted, FIELDS[field].fold)(value);
+  return !wanted || compileField(field, wanted, rule.kind)(value);
 }
 
 /** The secrets in Vault that any job of this rule can be given, by name. */

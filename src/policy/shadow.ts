@@ -1,16 +1,21 @@
 import { wantedBy } from "./decide";
-import { FIELD_NAMES, FIELDS, type FieldName } from "./fields";
-import { alternatives, compilePatterns } from "./pattern";
+import { compileField, FIELD_NAMES, type FieldName } from "./fields";
+import { alternatives } from "./pattern";
 import type { Rule, Rules } from "./policy";
 
 const globsOf = (patterns: string[]): string[] =>
   patterns.filter((each) => !each.startsWith("!")).flatMap(alternatives);
 
 /** Whether `wide` surely takes every value that `narrow` does. In doubt it does not. */
-function coversField(field: FieldName, wide: string[], narrow: string[] | undefined): boolean {
+function coversField(
+  field: FieldName,
+  wide: string[],
+  kind: Rule["kind"],
+  narrow: string[] | undefined,
+): boolean {
   if (!narrow) return false;
   if (wide.join("\n") === narrow.join("\n")) return true;
-  const takes = compilePatterns(wide, FIELDS[field].fold);
+  const takes = compileField(field, wide, kind);
   const subtracts = wide.some((each) => each.startsWith("!"));
   // Only a wildcard can match a NUL, so a value with one stands for every value that the glob has there.
   const samples = (glob: string): string[] =>
@@ -25,7 +30,7 @@ function coversField(field: FieldName, wide: string[], narrow: string[] | undefi
 function covers(wide: Rule, narrow: Rule): boolean {
   return FIELD_NAMES.every((field) => {
     const wanted = wantedBy(wide, field);
-    return !wanted || coversField(field, wanted, wantedBy(narrow, field));
+    return !wanted || coversField(field, wanted, wide.kind, wantedBy(narrow, field));
   });
 }
 

@@ -14,6 +14,8 @@ test.each([
   ["alpine:3", /not pinned/],
   [A, /not pinned/],
   [`evil alpine@${A}`, /not pinned/],
+  [`--label=x@${A}`, /not pinned/],
+  [`a"b@${A}`, /not pinned/],
   [{ unknown: "why" }, /unknown: why/],
 ])("the image %j", (image, finding) => {
   expect(checkImages([`alpine@${A}`], [image])).toEqual(finding ? [expect.stringMatching(finding)] : []);
@@ -41,6 +43,45 @@ test.each([
     "docker://alpine*",
   ];
   expect(checkActions({ allow: allow, pinned }, { actions: [action] }).length === 0).toBe(passes);
+});
+
+test.each([
+  ["!a/b@*", ["a/b@v1", "a/b@release/v1", "A/B/sub@v1", `a/b/x/y@${COMMIT}`], ["a/bc@v1", "c/a/b@v1"]],
+  ["!a/b", ["a/b/sub@release/v1", "old/name@v1"], ["a/c@v1"]],
+  ["!a/b@v1", ["a/b/sub@v1", "a/b@refs/tags/v1", "a/b@heads/v1"], ["a/b@v2", "a/b@v1/x"]],
+  ["!a/b@refs/heads/*", ["a/b@main", "a/b@heads/x/y"], [`a/b@${"d".repeat(40)}`]],
+  [`!a/b@${COMMIT}`, ["a/b@v1", `a/b@${COMMIT.toUpperCase()}`, "a/b@unlogged"], ["a/b@v2", "a/c@v1"]],
+  ["!a/*", ["a/b/sub@v1"], ["ab/c@v1"]],
+  ["!evil*", ["evil-corp/b@v1"], ["a/evil@v1"]],
+  ["!a/b/sub", ["a/b/./sub@v1", "a/b@v1"], ["a/c/sub@v1"]],
+  ["!./x/y", ["././x//y/", "./x\\y"], ["./x/z", "$/x/y"]],
+  ["!docker://*", ["docker://ghcr.io/a/b:1"], ["a/b@v1"]],
+  [
+    "!docker://alpine",
+    ["docker://alpine:3", `docker://docker.io/library/alpine@${A}`],
+    ["docker://ghcr.io/alpine"],
+  ],
+  ["!docker://docker.io/*", ["docker://alpine", "docker://a/b:1"], ["docker://ghcr.io/a/b"]],
+])("the exception %s stops %j, and not %j", (exception, stopped, others) => {
+  const fetched = [
+    { action: "a/b@v1", resolved: [`a/b@${COMMIT}`] },
+    { action: "a/b@v2", resolved: [`a/b@${"d".repeat(40)}`] },
+    { action: "old/name@v1", resolved: [`a/b@${COMMIT}`] },
+  ];
+  const fails = (action) =>
+    checkActions({ allow: ["**", exception] }, { actions: [action], fetched }).length > 0;
+  expect([...stopped, ...others].filter(fails)).toEqual(stopped);
+});
+
+test.each([
+  ["actions/*", "actions/cache/restore@v4", 'is not on the list. To admit it, add "actions/**"'],
+  ["a/b@v*", "a/b/sub@v1", 'is not on the list. To admit it, add "a/b/**@v*"'],
+  ["a/b@*", "a/b@release/v1", 'is not on the list. To admit it, add "a/b@**"'],
+  ["a/b/**", "a/b@v1", 'is not on the list. To admit it, add "a/b"'],
+  ["a/*/lint", "a/evil@x/lint", "is not on the list"],
+  ["docker://**", `docker://evil a@${A}`, "is not an image's name"],
+])("under %s, %s %s", (entry, action, finding) => {
+  expect(checkActions({ allow: [entry] }, { actions: [action] })).toEqual([`${action} ${finding}`]);
 });
 
 const zone = "Europe/Zurich";

@@ -296,6 +296,11 @@ describe("images", () => {
   test.each([
     [expr("format('node:{0}', matrix.node)"), "node:24"],
     [map({ image: "a", options: '--cpus 2 --rm -e A=b --health-cmd "redis-cli ping" --user=1 -it' }), "a"],
+    [map({ image: "a", options: "--health-retries 5\n", entrypoint: "/bin/my sh", command: 'x" y' }), "a"],
+    [
+      map({ image: "a", options: "--replace=true -eA=b", credentials: map({ username: expr("secrets.U") }) }),
+      "a",
+    ],
   ])("%j is %s", (container, image) => expect(imagesFor(container)).toEqual([image]));
 
   test.each([
@@ -311,7 +316,35 @@ describe("images", () => {
     map({ image: "a", volumes: "a:/b\\" }),
     map({ image: "a", options: expr("secrets.OPTIONS") }),
     map({ image: "a", ports: { type: 1, seq: ["80 evil"] } }),
+    map({ image: "a", ports: { type: 1, seq: [""] }, options: "--label evil" }),
+    map({ image: "a", options: "-e\n evil" }),
+    map({ image: "a", options: '"-e " evil' }),
+    map({ image: "a", options: "--replace evil" }),
+    map({ image: "a", options: "--future --label evil" }),
+    map({ image: "a", options: "--mount type=image,source=evil,target=/bin" }),
+    map({ image: "a", entrypoint: 'sh" evil "' }),
+    map({ image: "a", entrypoint: "sh\\", command: '" evil' }),
+    map({ image: "a", entrypoint: expr("github.head_ref") }),
+    map({ image: "a", credentials: map({ username: "a --b" }) }),
+    map({ image: "a", future: "x" }),
+    map({ image: "evil", Image: "a" }),
   ])("%j is unknown", (container) => expect(imagesFor(container)).toEqual([{ unknown: expect.any(String) }]));
+
+  test.each([
+    [{ entrypoint: "/bin/sh", args: expr("secrets.A") }, true],
+    [{ entryPoint: 'sh" evil "' }, false],
+    [{ entrypoint: expr("steps.a.outputs.b") }, false],
+    [{ entrypoint: "a-masked-value" }, false],
+  ])("a docker:// step with %j is known: %s", (inputs, isKnown) => {
+    const { images, actions } = planOf(
+      edited((fields) => {
+        fields.steps = [usesStep("docker://a", { inputs: map(inputs) })];
+        addSecret(fields, "a-masked-value");
+      }, "plain.log"),
+    );
+    const unknown = { unknown: expect.stringContaining("entrypoint") };
+    expect([images, actions]).toEqual(isKnown ? [["a"], ["docker://a"]] : [[unknown], [unknown]]);
+  });
 });
 
 describe("the script hash", () => {

@@ -78,6 +78,28 @@ test("allow defaults to origin internal, deny to any, and an unknown origin is d
   expect(denies({ environment: "production" }, { environment: "unknown" })).toBe(false);
 });
 
+test("an exception cannot be got past with an unknown origin, or with a workflow's full ref", () => {
+  const unknown = { origin: "unknown" };
+  expect(
+    [["**", "!fork"], ["**", "!fork", "unknown"], "**"].map((origin) => allows({ origin }, unknown)),
+  ).toEqual([false, true, true]);
+  const file = "acme/shared/.github/workflows/deploy.yml";
+  const stops = (ref) => [
+    !allows({ job_workflow: ["**", `!${file}@${ref}`] }),
+    denies({ job_workflow: `${file}@${ref}` }),
+  ];
+  expect(["*", "v2", "v*"].flatMap(stops)).not.toContain(false);
+  expect(["v1", "refs/heads/*"].flatMap(stops)).not.toContain(true);
+  expect(allows({ job_workflow: `${file}@v2` })).toBe(false);
+});
+
+test("a deny rule's * takes an action's branch with a slash", () => {
+  const fetched = [{ action: "a/b@release/v1", resolved: [`a/b@${"c".repeat(40)}`] }];
+  expect(
+    ["a/b@release*", "a/b@refs/heads/release/v1", "a/b@v*"].map((action) => denies({ action }, { fetched })),
+  ).toEqual([true, true, false]);
+});
+
 test("allow needs both who started and who re-ran, and deny either", () => {
   const rerun = { actor: "alice", triggering_actor: "bob" };
   expect(["alice", "bob", ["alice", "bob"]].map((actor) => allows({ actor }, rerun))).toEqual([
