@@ -18,7 +18,7 @@ const MAY_IMPORT = {
   github: ["policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
   gitlab: ["net", "policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
   youshallnotpass: ["policy", "secrets", "stores", "checks", "report"],
-  system: ["github"],
+  system: ["policy", "github"],
   "single-use": ["policy", "identity", "stores", "report", "pipeline", "github", "system"],
   "admin/log": ["policy", "report", "github", "gitlab"],
   "admin/vault": ["policy", "secrets", "identity", "stores", "checks"],

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, realpathSync, statSync, unlinkSync } from "node:
 import { basename, join } from "node:path";
 import { prepareContainers } from "./containers.mjs";
 import { runnerDir } from "./runner-dir.mjs";
-import { bao, hashiCorpVault, lastRelease, moto, node, openApi, root, run } from "./tools.mjs";
+import { bao, hashiCorpVault, releases, moto, node, openApi, root, run } from "./tools.mjs";
 
 // Before anything slow, and without a stack trace.
 try {
@@ -32,10 +32,10 @@ if (
 }
 run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test")
-  for (const tool of [bao, moto, openApi, lastRelease, () => node(20), () => node(24)]) tool();
-if (process.argv[2] === "vault") for (const tool of [hashiCorpVault, lastRelease]) tool();
+  for (const tool of [bao, moto, openApi, releases, () => node(20), () => node(24)]) tool();
+if (process.argv[2] === "vault") for (const tool of [hashiCorpVault, releases]) tool();
 if (process.argv[2] === "containers")
-  for (const tool of [bao, lastRelease, () => node(24), prepareContainers]) tool();
+  for (const tool of [bao, releases, () => node(24), prepareContainers]) tool();
 if (process.argv[2] === "runner") for (const tool of [bao, () => node(24), prepareContainers]) tool();
 
 // In a global install from a git URL, npm also links the package's place to its temporary clone, then unpacks through that link and

@@ -96,12 +96,14 @@ export function openApi() {
   return join(folder, file);
 }
 
-const LAST_RELEASE = "9c02fe8";
+/** Each release's commit, by its version. */
+export const RELEASES = { "0.1.0": "9c02fe8", "0.2.0": "a47f680" };
 
-/** The `hook` folder of the last release, built from this clone's history with the packages that it had then. */
-export function lastRelease() {
-  const folder = installed(`jobguard-${LAST_RELEASE}`, (target) => {
-    const archive = execFileSync("git", ["archive", LAST_RELEASE], { cwd: root, maxBuffer: 2 ** 28 });
+/** The `hook` folder of a release, built from this clone's history with the packages that it had then. */
+export function release(version) {
+  const commit = RELEASES[version];
+  const folder = installed(`jobguard-${commit}`, (target) => {
+    const archive = execFileSync("git", ["archive", commit], { cwd: root, maxBuffer: 2 ** 28 });
     execFileSync("tar", ["-xC", target], { input: archive });
     run("npm", ["ci", "--ignore-scripts", "--no-audit", "--no-fund", `--prefix=${target}`], target);
     run(process.execPath, ["scripts/build.mjs"], target);
@@ -109,3 +111,5 @@ export function lastRelease() {
   });
   return join(folder, "hook");
 }
+
+export const releases = () => Object.keys(RELEASES).map(release);

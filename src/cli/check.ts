@@ -1,5 +1,5 @@
 import { checkPolicy, type CheckOptions, type Report } from "../admin/policy/check";
-import { policyPath } from "../admin/policy/load";
+import { namedPolicy } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { count } from "../base/text";
@@ -55,9 +55,9 @@ export const check: Register = (program, context) => {
     .option("--strict", "fail on warnings and changed verdicts too")
     .option(...JSON_FLAG)
     .action(async (file: string | undefined, options: Options) => {
-      const path = policyPath(context.env, file);
+      const named = namedPolicy(context.env, file);
       if (options.failOnLoss && !options.against) throw new Fault("usage", "--fail-on-loss needs --against");
-      const report = await checkPolicy(path, options, context.env, eachAuditLine);
+      const report = await checkPolicy(named, options, context.env, eachAuditLine);
       const doubts = report.warnings.length + (report.against?.changed ?? 0);
       context.status =
         report.errors.length > 0 ||
@@ -66,6 +66,6 @@ export const check: Register = (program, context) => {
           ? 1
           : 0;
       if (options.json) sayJson({ ok: context.status === 0, ...report });
-      else print(path, report, context.env.GITHUB_ACTIONS === "true");
+      else print(named.path, report, context.env.GITHUB_ACTIONS === "true");
     });
 };

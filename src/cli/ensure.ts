@@ -5,6 +5,7 @@ import { parseDuration } from "../base/duration";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { requestIdToken } from "../identity/oidc";
+import { PolicyFile } from "../policy/load";
 import { pathMistake } from "../secrets/path";
 import { splitKey, type SecretStore } from "../secrets/reference";
 import { ensureValue } from "../steps/ensure";
@@ -26,7 +27,13 @@ interface Options extends Target {
 }
 
 function openStore(store: SecretStore, env: Env, policy: string | undefined): Promise<Editable> {
-  const settings = optionalSettings(env, policy);
+  // A step has only its own job's token, and reads the policy that the hook has just read.
+  const isStep = Boolean(env.GITHUB_ACTIONS ?? env.GITLAB_CI);
+  const settings = optionalSettings(
+    env,
+    policy,
+    isStep ? ({ path }) => new PolicyFile(path).validate() : undefined,
+  );
   if (store === "vault") return Promise.resolve(new VaultEditable(personalSession(settings, env)));
   const deadline = new Deadline(STORE_WAIT);
   return cloudStores({

@@ -1,6 +1,6 @@
 import { InvalidArgumentError, Option } from "commander";
 import { explainJob, type Explanation } from "../admin/policy/explain";
-import { loadPolicy, policyPath } from "../admin/policy/load";
+import { loadPolicy, namedPolicy } from "../admin/policy/load";
 import { pickLine, pickRun } from "../admin/log/pick";
 import { Fault } from "../base/fault";
 import { describeJob, FACTS, type FactName } from "../job";
@@ -158,7 +158,7 @@ export const explain: Register = (program, context) => {
     );
     if (!log && given.length === 0)
       throw new Fault("usage", "give a job, with flags such as --repository or from an audit log");
-    const { policy, unread } = await loadPolicy(policyPath(context.env, options.policy), options.include);
+    const { policy, unread } = await loadPolicy(namedPolicy(context.env, options.policy), options.include);
     note(...unread.map((text) => `warning: ${text}`));
     const all = Object.fromEntries(given) as ExampleFacts;
     const { run_id, run_attempt, job: key, ...rest } = all;

@@ -1,14 +1,15 @@
 import { existsSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
+import { resolve } from "node:path";
 import { createInterface } from "node:readline/promises";
-import { readIfThere } from "../system/files";
-import { initHost } from "../admin/host/init";
+import { policiesOf } from "../admin/host/host";
+import { initHost, rootWarnings } from "../admin/host/init";
 import type { Answers } from "../admin/host/init-policy";
-import { DEFAULT_PREFIX, envFileOf, policyOf } from "../admin/host/install";
+import { confirmed, policyOf } from "../admin/host/policy-choice";
+import { DEFAULT_PREFIX, servicesOf } from "../admin/host/runner";
+import { trustedPolicy } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { shellQuote } from "../base/text";
-import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { vaultVariable } from "../stores/vault/address";
 import { collect, POLICY_FLAG, say, type Context, type Register } from "./context";
@@ -93,14 +94,14 @@ async function run(options: Options, context: Context): Promise<void> {
     existsSync("config.sh") ? process.cwd() : undefined,
   );
   const host = { runnerDir, prefix: resolve(options.prefix) };
-  const path = resolve(policyOf(host, { flag: options.policy, shell: env.JOBGUARD_POLICY }));
-  const earlier = existsSync(path) ? new PolicyFile(path).validate() : undefined;
+  say(...rootWarnings(host, options));
+  const named = confirmed(policyOf(host, policiesOf(options, env)));
+  const { path } = named;
+  const earlier = existsSync(path) ? trustedPolicy(named) : undefined;
   const answers = await answersFor(options, earlier, env);
 
-  const { restart, isRunner, mode } = await initHost(host, path, answers, options, context, say);
-  const unit = readIfThere(join(dirname(envFileOf(host) ?? ""), ".service"))
-    ?.toString()
-    .trim();
+  const { restart, isRunner, mode } = await initHost(host, named, answers, options, context, say);
+  const unit = servicesOf(host)[0]?.name;
   if (isRunner)
     say(
       mode === "audit"

@@ -1,9 +1,10 @@
 import type { Command } from "commander";
 import { resolve } from "node:path";
 import { applyChanges, type Change } from "../system/change";
-import { gitlabSection, planFor, removalsFor, type InstallOptions } from "../admin/host/host";
-import { DEFAULT_PREFIX, type Host } from "../admin/host/install";
-import { policyPath } from "../admin/policy/load";
+import { gitlabSection, planFor, policiesOf, type InstallOptions } from "../admin/host/host";
+import { DEFAULT_PREFIX, type Host } from "../admin/host/runner";
+import { planUninstall } from "../admin/host/uninstall";
+import { policyOf } from "../admin/host/policy-choice";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { collect, JSON_FLAG, note, POLICY_FLAG, say, sayJson, type Register } from "./context";
@@ -15,18 +16,17 @@ export interface Options extends Host, InstallOptions {
 
 export const USER_FLAG = [
   "--user <name>",
-  "the runner's user, by name or id (default: the owner of its files). On GitLab, the jobs' user",
+  "the runner's user, by name or id (default: its service's, else the owner of its files). On GitLab, the jobs' user",
 ] as const;
 
-export function hostFlags(command: Command): Command {
+export function systemFlags(command: Command): Command {
   return command
-    .option("--runner-dir <folder>", "a GitHub runner's folder, with its .env")
     .option("--system", "every runner that reads /etc/environment")
     .option("--root <folder>", "act on a file system that is mounted here, as for an image");
 }
 
 function changeFlags(command: Command): Command {
-  return hostFlags(command)
+  return systemFlags(command.option("--runner-dir <folder>", "a GitHub runner's folder, with its .env"))
     .option("--gitlab", "a GitLab runner's custom executor")
     .option("--prefix <folder>", "where the hook lives", DEFAULT_PREFIX)
     .option("--dry-run", "say what would change, and change nothing")
@@ -75,8 +75,8 @@ export const install: Register = (program, context) => {
       const host = hostOf(options);
       const { changes, notes } = await planFor(host, options, context);
       if (carryOut(changes, options, notes)) sayRestart(host);
-      const policy = resolve(policyPath(context.env, options.policy));
-      if (host.gitlab && !options.json) writeAll(1, gitlabSection(host, policy));
+      if (host.gitlab && !options.json)
+        writeAll(1, gitlabSection(host, policyOf(host, policiesOf(options, context.env)).path));
     });
 };
 
@@ -85,7 +85,8 @@ export const uninstall: Register = (program) => {
     program.command("uninstall").description("undo install; the policy, the key and the audit log stay"),
   ).action((options: Options) => {
     const host = hostOf(options);
-    if (!carryOut(removalsFor(host), options)) return;
+    const { changes, notes } = planUninstall(host);
+    if (!carryOut(changes, options, notes)) return;
     if (host.gitlab) note("Take jobguard's section out of the runner's config.toml, and restart the runner.");
     else sayRestart(host);
   });

@@ -1,6 +1,6 @@
 import { dirname, resolve } from "node:path";
 import { createKey } from "../admin/host/key";
-import { optionalSettings, policyPath } from "../admin/policy/load";
+import { optionalSettings, namedPolicy } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
 import { findUser } from "../base/users";
@@ -17,7 +17,7 @@ export const keygen: Register = (program, { env }) => {
     .option(...POLICY_FLAG)
     .option(...JSON_FLAG)
     .action((file: string | undefined, options: { user?: string; policy?: string; json?: boolean }) => {
-      const folder = dirname(resolve(policyPath(env, options.policy)));
+      const folder = dirname(resolve(namedPolicy(env, options.policy).path));
       const path = file ?? credentialPath({ ...optionalSettings(env, options.policy), folder });
       if (!path) throw new Fault("usage", "the policy's login method has no key", "Name the file to write.");
       const privateKey = createKey(path, options.user ? findUser(options.user) : undefined);

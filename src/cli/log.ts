@@ -1,7 +1,7 @@
 import { Option } from "commander";
 import { writeFileSync } from "node:fs";
 import { resolve } from "node:path";
-import { loadPolicy, policyPath } from "../admin/policy/load";
+import { loadPolicy, namedPolicy, trustedFile, type NamedPolicy } from "../admin/policy/load";
 import { metricsOf } from "../admin/log/metrics";
 import { pageOf } from "../admin/log/page";
 import { withRotated } from "../admin/log/rotated";
@@ -28,8 +28,9 @@ interface Options extends Filters {
   json?: boolean;
 }
 
-function policysLogs(path: string): string[] {
-  const { audit, folder } = new PolicyFile(path).essentials();
+function policysLogs(named: NamedPolicy): string[] {
+  const file = process.getuid?.() === 0 ? trustedFile(named) : new PolicyFile(named.path);
+  const { audit, folder } = file.essentials();
   if (!audit?.file) throw new Fault("usage", "the policy has no audit.file", "Name the logs to read.");
   return withRotated(resolve(folder, audit.file));
 }
@@ -53,7 +54,7 @@ const showSummary = (summary: Summary): string[] => [
 ];
 
 async function showUnused(summary: Summary, options: Options, env: Env): Promise<void> {
-  const { policy, unread } = await loadPolicy(policyPath(env, options.policy), options.include, env);
+  const { policy, unread } = await loadPolicy(namedPolicy(env, options.policy), options.include, env);
   note(...unread.map((text) => `warning: ${text}`));
   const used = new Set(summary.rules.rows().map(({ columns }) => columns[0]));
   const unused = [...policy.deny, ...policy.allow]
@@ -71,7 +72,7 @@ async function run(logs: string[], options: Options, env: Env): Promise<void> {
   const [isWanted, summary] = [selector(options, Date.now()), new Summary()];
   const isSummed = options.summary || options.unused || options.html || options.metrics;
   const latest = new Latest(isSummed ? 0 : Number(options.limit));
-  for (const log of logs.length > 0 ? logs : policysLogs(policyPath(env, options.policy))) {
+  for (const log of logs.length > 0 ? logs : policysLogs(namedPolicy(env, options.policy))) {
     await eachAuditLine(log, (entry) => {
       if (!isWanted(entry)) return;
       if (isSummed) summary.add(entry);

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { loadForSetup, policyPath } from "../admin/policy/load";
+import { loadForSetup, namedPolicy, trustedPolicy } from "../admin/policy/load";
 import { personalSession } from "../admin/vault/session";
 import type { Difference } from "../admin/vault/apply";
 import type { SetupOptions } from "../admin/vault/plan";
@@ -10,7 +10,6 @@ import { parseDuration } from "../base/duration";
 import { Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
 import { count } from "../base/text";
-import { PolicyFile } from "../policy/load";
 import { collect, INCLUDE_FLAG, JSON_FLAG, note, POLICY_FLAG, say, sayJson, type Register } from "./context";
 
 interface Common {
@@ -36,7 +35,7 @@ function showDifferences(found: Difference[]): string[] {
 }
 
 async function setUp(options: Options, env: Env): Promise<void> {
-  const loaded = await loadForSetup(policyPath(env, options.policy), options.include, env);
+  const loaded = await loadForSetup(namedPolicy(env, options.policy), options.include, env);
   const setup = await planPool(loaded, options, env);
   const { notes, limits, removals: removed } = setup.plan;
   note(...setup.warnings.map((text) => `warning: ${text}.`));
@@ -57,7 +56,7 @@ async function setUp(options: Options, env: Env): Promise<void> {
 async function prune(options: Common & { olderThan: string }, env: Env): Promise<void> {
   const age = parseDuration(options.olderThan);
   if (age === undefined) throw new Fault("usage", "--older-than must be a duration such as 35d");
-  const policy = new PolicyFile(policyPath(env, options.policy)).validate();
+  const policy = trustedPolicy(namedPolicy(env, options.policy));
   const session = personalSession(policy, env);
   const { runKeys, approvals, entities } = await findLeftovers(session, policy, Date.now() - age);
   const all = [...runKeys, ...approvals, ...entities];

@@ -1,6 +1,7 @@
 import { readFileSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Script } from "node:vm";
+import { codeSuffix, usersCodeSuffix } from "../base/compiled";
 
 export type Main = typeof import("./main");
 
@@ -9,21 +10,18 @@ declare const __non_webpack_require__: (id: string) => unknown;
 /** `hook/dist`. */
 export const dist = __dirname;
 
-/** V8 takes compiled code only from its own version. */
-export const codeFile = (file: string): string => `${file}.${process.versions.v8}-${process.arch}.code`;
-
-/** What a runner's own Node compiled, which no other Node may trust. */
-function ownCodeFile(file: string): string {
-  const node = statSync(process.execPath, { throwIfNoEntry: false });
-  return `${file}.node-${node?.dev}-${node?.ino}.code`;
+/** Only the user for whom a runner's Node compiled it may load that, and root never does. */
+function usersCodeFile(file: string): string | undefined {
+  const [uid, node] = [process.getuid?.(), statSync(process.execPath, { throwIfNoEntry: false })];
+  return uid && node ? file + usersCodeSuffix(uid, node) : undefined;
 }
 
 /** Compiled code is as good as the bundle to whoever can write it, so it must be no easier to write. */
 function compiledCode(file: string): Buffer | undefined {
-  const own = statSync(codeFile(file), { throwIfNoEntry: false });
-  const path = own ? codeFile(file) : ownCodeFile(file);
-  const code = own ?? statSync(path, { throwIfNoEntry: false });
-  if (!code) return undefined;
+  const own = statSync(file + codeSuffix(), { throwIfNoEntry: false });
+  const path = own ? file + codeSuffix() : usersCodeFile(file);
+  const code = own ?? (path && statSync(path, { throwIfNoEntry: false }));
+  if (!code || !path) return undefined;
   const source = statSync(file);
   const asSafe =
     code.uid === source.uid && code.gid === source.gid && (code.mode & ~source.mode & 0o022) === 0;

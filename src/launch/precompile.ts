@@ -1,15 +1,16 @@
 import { renameSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import type { Script } from "node:vm";
+import { codeSuffix } from "../base/compiled";
 import { writeAll } from "../base/files";
-import { codeFile, loadBundle } from "./bundle";
+import { loadBundle } from "./bundle";
 
 // Run by the build and by `jobguard install`, never by a job. V8 compiles a function when it is first called,
 // so a rehearsal comes before the code is saved.
 async function main(): Promise<void> {
   const scripts = new Map<string, Script>();
   await (await loadBundle(scripts).rehearsal()).rehearse();
-  // Under a runner's Node it has no right to write, and hands the code to `install` on descriptor 3.
+  // For `install` it may have no right to write, and hands the code over on descriptor 3.
   if (process.argv.includes("--print")) {
     const code = [...scripts].map(([file, script]) => [
       basename(file),
@@ -20,7 +21,7 @@ async function main(): Promise<void> {
   }
   for (const [file, script] of scripts) {
     writeFileSync(`${file}.${process.pid}`, script.createCachedData(), { mode: 0o644 });
-    renameSync(`${file}.${process.pid}`, codeFile(file));
+    renameSync(`${file}.${process.pid}`, file + codeSuffix());
   }
   process.exit(0);
 }

@@ -1,5 +1,5 @@
 import { constants, readFileSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { resolve } from "node:path";
 import { Fault } from "../base/fault";
 import { enforce, LIMITS } from "../base/limits";
 import { decodeText, shellQuote } from "../base/text";
@@ -8,10 +8,10 @@ import { credentialFiles } from "../identity/credential";
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { allows, READ } from "../system/access";
-import { filesUnder } from "../system/files";
+import { expectTrustedParts } from "../system/trusted-policy";
 import { system } from "./service";
 import { userOf, type Setup } from "./setup";
-import { expectRootsAlone, withFile } from "../system/trusted";
+import { expectTrusted, withFile } from "../system/trusted";
 
 export function groupId(name: string): number {
   try {
@@ -34,12 +34,9 @@ export function jobUser(setup: Setup): User {
 
 /** The policy decides what root copies and where it writes. */
 export function policyFileOf({ policy }: Pick<Setup, "policy">): PolicyFile {
-  expectRootsAlone(policy, "the policy");
+  expectTrusted(policy, "the policy");
   return new PolicyFile(policy);
 }
-
-export const includedPaths = ({ include = [], folder }: Settings): string[] =>
-  include.flatMap((entry) => (typeof entry === "string" ? resolve(folder, entry) : []));
 
 /** In audit mode jobs run even under a policy with mistakes. */
 export async function settingsOf(setup: Pick<Setup, "policy">): Promise<Settings> {
@@ -48,13 +45,12 @@ export async function settingsOf(setup: Pick<Setup, "policy">): Promise<Settings
   try {
     const policy = file.validate();
     settings = policy;
+    expectTrustedParts(policy);
     await file.include(policy, () => Promise.resolve([]));
   } catch (error) {
     if (settings.mode !== "audit") throw error;
   }
-  for (const path of includedPaths(settings))
-    for (const each of [path, ...filesUnder(path).map((name) => join(path, name))])
-      expectRootsAlone(each, "the policy");
+  expectTrustedParts(settings);
   return settings;
 }
 

@@ -13,7 +13,7 @@ import { appendToLog, auditPath } from "./audit-log";
 import { copiesFor, policyFileOf, settingsOf } from "./credentials";
 import { system, systemctl } from "./service";
 import { placesOf, type Setup } from "./setup";
-import { readTrusted } from "../system/trusted";
+import { readUnlinked } from "../system/trusted";
 
 // What root does after a job. It reads nothing that the job could write. Each step can be repeated, and the next
 // start repeats them all, since a crash or a power cut skips them.
@@ -60,8 +60,8 @@ export function saveAuditLines(setup: Setup): void {
 async function revokeTokens(setup: Setup, user: User, kept: Kept, env: Env): Promise<string[]> {
   const settings = await settingsOf(setup);
   const copies = new Map(Object.entries(copiesFor(settings, user)));
-  const lines = new RunnerEnv(readTrusted(join(setup.runnerDir, ".env")));
-  const variables = { ...env, ...Object.fromEntries(lines.names().map((name) => [name, lines.get(name)])) };
+  const lines = new RunnerEnv(readUnlinked(join(setup.runnerDir, ".env")));
+  const variables = { ...env, ...lines.variables() };
   // The runner's variables can name files and sockets, and are not root's alone.
   process.setegid?.(user.gid);
   process.seteuid?.(user.uid);

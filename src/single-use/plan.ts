@@ -9,14 +9,15 @@ import { isInside } from "../system/files";
 import { RunnerEnv } from "../system/runner-env";
 import { auditPath } from "./audit-log";
 import { cautionsFor, UPDATE_ADVICE } from "./cautions";
-import { credentialPaths, groupId, includedPaths, settingsOf } from "./credentials";
+import { credentialPaths, groupId, settingsOf } from "./credentials";
 import { closeFolder, keptFolders, takeOver } from "./keep";
 import { giveBack, planRemoval } from "./removal";
 import { rootAccessOf } from "./root-access";
 import { expectSystemd, propertyOf, serviceOf, system, systemctl } from "./service";
 import { placesOf, plainNeighbours, setupOf, setupsOf, UNITS, userOf, type Setup } from "./setup";
 import { registrationIn } from "./start";
-import { expectRootsAlone, openToOthers, readTrusted, withFile } from "../system/trusted";
+import { expectTrusted, openToOthers, readUnlinked, withFile } from "../system/trusted";
+import { includedPaths } from "../system/trusted-policy";
 import { dropInText, sweeperText } from "./unit";
 
 export interface Wishes {
@@ -47,8 +48,8 @@ function decide(wishes: Wishes, settings: Settings | undefined): Setup {
       "the runner is ephemeral, so its registration ends with its first job",
       "Register it without --ephemeral.",
     );
-  expectRootsAlone(join(prefix, "hook"), "the hook");
-  expectRootsAlone(policy, "the policy");
+  expectTrusted(join(prefix, "hook"), "the hook");
+  expectTrusted(policy, "the policy");
 
   const former = existingUser(service.user);
   const groups = [...new Set([...(former?.uid ? groupNamesOf(former) : []), ...service.groups])];
@@ -56,7 +57,7 @@ function decide(wishes: Wishes, settings: Settings | undefined): Setup {
   const access = rootAccessOf(
     future,
     groups,
-    new RunnerEnv(readTrusted(join(runnerDir, ".env"))).get("DOCKER_HOST"),
+    new RunnerEnv(readUnlinked(join(runnerDir, ".env"))).get("DOCKER_HOST"),
   );
   if (access.length > 0 && !keepsRootAccess)
     throw new Fault(
@@ -148,6 +149,7 @@ function oldWorkChanges({ runnerDir }: Setup): Change[] {
 }
 
 export interface SingleUsePlan {
+  unit: string;
   changes: Change[];
   notes: string[];
 }
@@ -180,6 +182,7 @@ export async function planSingleUse(wishes: Wishes): Promise<SingleUsePlan> {
     ? ["With --keep-root-access, a job that uses that access can still reach the next"]
     : [];
   return {
+    unit: setup.unit,
     changes: [
       ...stale.flatMap(planRemoval),
       ...oldWorkChanges(setup),

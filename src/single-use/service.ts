@@ -1,17 +1,13 @@
 import { spawnSync } from "node:child_process";
-import { existsSync, readFileSync, realpathSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { Fault } from "../base/fault";
-import { filesUnder } from "../system/files";
-import { placesOf, UNITS } from "./setup";
-import { expectRootsAlone, readTrusted } from "../system/trusted";
+import { environmentFilesOf, groupsOf, unitsOf } from "../system/runners";
+import { expectTrusted, readUnlinked } from "../system/trusted";
+import { UNITS } from "./setup";
 
 /** The first version with PrivateIPC. An older one would ignore the settings that it does not know. */
 const OLDEST_SYSTEMD = 248;
-/** A line of a unit such as `User=runner`, but not a comment or `[Service]`. */
-const SETTING = /^[ \t]*(\w+)[ \t]*=(.*)$/gm;
-/** `actions.runner.acme.host.service`, but no path such as `../x.service`, and no flag such as `-x.service`. */
-const SERVICE_NAME = /^\w[\w:.@\\-]*\.service$/;
 
 /** Runs a system program by its full path, since the runner's PATH may have folders that are not root's. */
 export function system(name: string, words: string[], input?: string): string {
@@ -45,41 +41,19 @@ export interface Service {
   groups: string[];
 }
 
-/** Each setting's values, from the unit and the admin's drop-ins. An empty value starts a list anew. */
-function settingsOf(unit: string): Map<string, string[]> {
-  const folder = join(UNITS, `${unit}.d`);
-  const dropIns = filesUnder(folder)
-    .map((name) => join(folder, name))
-    .filter((path) => path.endsWith(".conf") && path !== placesOf({ unit }).dropIn);
-  const text = [join(UNITS, unit), ...dropIns].map((path) => readFileSync(path, "utf8")).join("\n");
-  const settings = new Map<string, string[]>();
-  for (const [, name = "", value = ""] of text.matchAll(SETTING))
-    settings.set(name, value.trim() ? [...(settings.get(name) ?? []), value.trim()] : []);
-  return settings;
-}
-
 export function serviceOf(runnerDir: string): Service {
   const file = join(runnerDir, ".service");
-  const unit = readTrusted(file)?.toString().trim();
-  if (!unit)
+  const named = readUnlinked(file)?.toString().trim();
+  if (!named)
     throw new Fault(
       "usage",
       `${runnerDir} has no .service, so the runner is no service`,
       "Run `./svc.sh install USER` there first.",
     );
-  if (!SERVICE_NAME.test(unit) || !existsSync(join(UNITS, unit)))
-    throw new Fault("usage", `${file} names no unit in ${UNITS}`);
-  const settings = settingsOf(unit);
-  const all = (name: string): string[] => settings.get(name) ?? [];
-  // An earlier job could write .service, and have named any service there.
-  const folder = all("WorkingDirectory").at(-1) ?? "";
-  if (!existsSync(folder) || realpathSync(folder) !== runnerDir)
-    throw new Fault("usage", `${file} names ${unit}, which does not work in ${runnerDir}`);
-  for (const path of all("EnvironmentFile"))
-    expectRootsAlone(path.replace(/^-/, ""), "the unit's EnvironmentFile");
-  return {
-    unit,
-    user: all("User").at(-1) ?? "root",
-    groups: [...all("Group").slice(-1), ...all("SupplementaryGroups").flatMap((line) => line.split(/\s+/))],
-  };
+  // An earlier job could write .service, so it only chooses among the units that root made for this folder.
+  const unit = unitsOf(runnerDir).find(({ name }) => name === named && existsSync(join(UNITS, name)));
+  if (!unit)
+    throw new Fault("usage", `${file} names no unit in ${UNITS} that starts the runner in ${runnerDir}`);
+  for (const path of environmentFilesOf(unit)) expectTrusted(path, "the unit's EnvironmentFile");
+  return { unit: unit.name, user: unit.all("User").at(-1) ?? "root", groups: groupsOf(unit) };
 }

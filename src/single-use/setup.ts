@@ -3,6 +3,7 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Fault } from "../base/fault";
 import { dig, parseJson } from "../base/json";
+import { OWN_DROP_IN } from "../system/units";
 
 export const UNITS = "/etc/systemd/system";
 export const STATE = "/var/lib/jobguard";
@@ -52,7 +53,7 @@ export function placesOf(setup: Pick<Setup, "unit">): Record<Place, string> {
   const [state, dropIns] = [join(STATE, user), join(UNITS, `${setup.unit}.d`)];
   return {
     /** systemd reads drop-ins in order of name, and this one must have the last word. */
-    dropIn: join(dropIns, "zz-jobguard.conf"),
+    dropIn: join(dropIns, OWN_DROP_IN),
     setup: join(dropIns, "jobguard.json"),
     sweeper: `${user}-sweep.service`,
     /** Root's alone. Of all that is in it, a job sees only `job` and what is mounted beside that. */

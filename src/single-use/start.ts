@@ -15,7 +15,7 @@ import { appendToLog, auditPath, closeLogTo } from "./audit-log";
 import { copiesFor, settingsOf } from "./credentials";
 import { rootAccessOf } from "./root-access";
 import { keptPlace, placesOf, type Setup } from "./setup";
-import { readTrusted, withoutLinks } from "../system/trusted";
+import { readUnlinked, withoutLinks } from "../system/trusted";
 
 // What root does before a job. If anything here throws, systemd does not start the runner.
 
@@ -32,7 +32,7 @@ const INSTALL_AGAIN = "Run `jobguard install` for this runner again.";
 
 /** The runner reads these names in any case. */
 export function registrationIn(runnerDir: string, name: string): Fields | undefined {
-  const bytes = readTrusted(join(runnerDir, name));
+  const bytes = readUnlinked(join(runnerDir, name));
   const fields = bytes && parseJson(decodeText(bytes) ?? "");
   if (bytes && !isFields(fields))
     throw new Fault("usage", `${join(runnerDir, name)} is not a runner's registration`);
@@ -46,7 +46,7 @@ export function registrationIn(runnerDir: string, name: string): Fields | undefi
 /** Without the hook nothing would consume the key, and a job would find it. */
 function variablesOf(setup: Setup): RunnerEnv {
   const path = join(setup.runnerDir, ".env");
-  const lines = new RunnerEnv(readTrusted(path));
+  const lines = new RunnerEnv(readUnlinked(path));
   const wanted = EVENTS.map((event) => [hookVariable(event), hookPath(setup.hook, event)] as const);
   for (const [name, value] of [...wanted, ["JOBGUARD_POLICY", setup.policy] as const]) {
     if ((lines.get(name) ?? DEFAULT_POLICY) !== value)
@@ -89,7 +89,7 @@ export async function gatherParts(setup: Setup, user: User): Promise<Parts> {
     );
   const files = new Map<string, Buffer | string>([[".env", variables.bytes()]]);
   for (const name of COPIED) {
-    const bytes = readTrusted(join(runnerDir, name));
+    const bytes = readUnlinked(join(runnerDir, name));
     if (bytes) files.set(name, bytes);
   }
   for (const name of REGISTRATIONS) {

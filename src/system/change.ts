@@ -1,4 +1,5 @@
-import { readIfThere, writeAtomically } from "./files";
+import { writeAtomically } from "./files";
+import { readJobsFile } from "./trusted";
 
 /** Planning changes nothing, which is all that `--dry-run` is. */
 export interface Change {
@@ -9,7 +10,7 @@ export interface Change {
 }
 
 export function edit(path: string, content: Buffer, what: string): Change[] {
-  return (readIfThere(path) ?? Buffer.alloc(0)).equals(content)
+  return (readJobsFile(path) ?? Buffer.alloc(0)).equals(content)
     ? []
     : [{ description: `${what} ${path}`, apply: () => writeAtomically(path, content) }];
 }

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname, isAbsolute, join, relative, resolve } from "node:path";
 import { Fault } from "../base/fault";
+import { inItsFolder, withinOwners } from "./trusted";
 
 /** `..` or `../etc`, but not a name such as `..data`. */
 const STARTS_UPWARD = /^\.\.(?:[\\/]|$)/;
@@ -21,8 +22,17 @@ export function under(root: string | undefined, path: string): string {
   return place;
 }
 
-export const readIfThere = (path: string): Buffer | undefined =>
-  fs.existsSync(path) ? fs.readFileSync(path) : undefined;
+/** For jobguard's own files. A pipe in their place would make the command wait for ever. */
+export function readIfThere(path: string): Buffer | undefined {
+  if (!fs.existsSync(path)) return undefined;
+  const fd = fs.openSync(path, fs.constants.O_RDONLY | fs.constants.O_NONBLOCK);
+  try {
+    if (!fs.fstatSync(fd).isFile()) throw new Fault("usage", `${path} is not a regular file`);
+    return fs.readFileSync(fd);
+  } finally {
+    fs.closeSync(fd);
+  }
+}
 
 export function filesUnder(folder: string): string[] {
   const names = fs.statSync(folder, { throwIfNoEntry: false })?.isDirectory()
@@ -31,25 +41,17 @@ export function filesUnder(folder: string): string[] {
   return names.filter((name) => fs.statSync(join(folder, name), { throwIfNoEntry: false })?.isFile()).sort();
 }
 
-/** A job may own the folder and have planted a link there, which root must not write through. */
-function targetOf(path: string): string {
-  const link = fs.lstatSync(path, { throwIfNoEntry: false });
-  if (!link?.isSymbolicLink()) return path;
-  if (link.uid !== 0 && link.uid !== fs.statSync(path).uid)
-    throw new Fault("usage", `${path} is a link to another user's file`);
-  return fs.realpathSync(path);
-}
+type Owner = Pick<fs.Stats, "uid" | "gid">;
 
-/** A reader sees the old file or the new one, whole. One that exists keeps its owner and, unless given, its mode. */
-export function writeAtomically(path: string, content: Buffer | string, mode?: number): void {
-  const target = targetOf(path);
-  const before = fs.statSync(target, { throwIfNoEntry: false });
-  fs.mkdirSync(dirname(target), { recursive: true });
-  const temporary = join(dirname(target), `.jobguard-${randomUUID()}`);
+function replace(place: string, content: Buffer | string, mode?: number, owner?: Owner): void {
+  const found = fs.lstatSync(place, { throwIfNoEntry: false });
+  const before = found?.isFile() ? found : undefined;
+  const temporary = join(dirname(place), `.jobguard-${randomUUID()}`);
   const fd = fs.openSync(temporary, "wx", 0o600);
   try {
     fs.writeFileSync(fd, content);
-    if (before && process.getuid?.() === 0) fs.fchownSync(fd, before.uid, before.gid);
+    const whose = owner ?? before;
+    if (whose && process.getuid?.() === 0) fs.fchownSync(fd, whose.uid, whose.gid);
     fs.fchmodSync(fd, mode ?? (before ? before.mode & 0o777 : 0o644));
     fs.fsyncSync(fd);
   } catch (error) {
@@ -58,5 +60,22 @@ export function writeAtomically(path: string, content: Buffer | string, mode?: n
   } finally {
     fs.closeSync(fd);
   }
-  fs.renameSync(temporary, target);
+  fs.renameSync(temporary, place);
+}
+
+/**
+ * A reader sees the old file or the new one, whole. One that exists keeps its mode and its owner, unless they are given.
+ * A job may own the folder and have planted a link there, which root must not write through.
+ */
+export function writeAtomically(path: string, content: Buffer | string, mode?: number, owner?: Owner): void {
+  const target = withinOwners(path);
+  fs.mkdirSync(dirname(target), { recursive: true });
+  inItsFolder(target, (place) => {
+    try {
+      replace(place, content, mode, owner);
+    } catch (error) {
+      // The system's error names the folder by its descriptor.
+      throw Object.assign(error as Error, { path: target });
+    }
+  });
 }

@@ -1,6 +1,5 @@
-import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { existsSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { Fault } from "../base/fault";
 import type { HookEvent } from "../github/next-hook";
@@ -22,32 +21,37 @@ export function hookPath(folder: string, event: HookEvent): string {
 export const hookFolderOf = (path: string): string =>
   basename(dirname(path)) === "dist" ? dirname(dirname(path)) : dirname(path);
 
-export const buildOf = (folder: string): string =>
-  readIfThere(join(folder, "dist/current"))?.toString().trim() ?? "";
-const bundleFiles = (folder: string): string[] =>
-  filesUnder(join(folder, "dist", buildOf(folder))).filter((name) => /\.(?:js|txt)$/.test(name));
+const BUILD = /^[0-9a-f]{16}$/;
 
-export const isHookFolder = (folder: string): boolean => /^[0-9a-f]{16}$/.test(buildOf(folder));
+/** The build that `dist/current` names. A job's copy of the hook could name a path there. */
+export const buildOf = (folder: string): string =>
+  BUILD.exec(readIfThere(join(folder, "dist/current"))?.toString().trim() ?? "")?.[0] ?? "none";
+const bundleFiles = (build: string): string[] =>
+  filesUnder(build).filter((name) => /\.(?:js|txt)$/.test(name));
+
+export const isHookFolder = (folder: string): boolean => BUILD.test(buildOf(folder));
 
 /** Every file of a hook, in the order in which an upgrade may replace them: `current` switches to the new build. */
 export function hookFiles(folder: string): string[] {
   return [
-    ...bundleFiles(folder).map((name) => join("dist", buildOf(folder), name)),
+    ...bundleFiles(join(folder, "dist", buildOf(folder))).map((name) => join("dist", buildOf(folder), name)),
     ...LAUNCHERS,
     ...SCRIPTS,
     "dist/current",
   ];
 }
 
-/** A build is named by the hash of its files, so damage shows without running anything. */
-export function isWhole(folder: string): boolean {
-  if (!isHookFolder(folder) || !hookFiles(folder).every((name) => readIfThere(join(folder, name))?.length))
-    return false;
+/** A build's folder is named by the hash of its files, so damage shows without running anything. */
+export function isWholeBuild(build: string): boolean {
+  if (!BUILD.test(basename(build))) return false;
   const hash = createHash("sha256");
-  for (const name of bundleFiles(folder))
-    hash.update(name).update(readFileSync(join(folder, "dist", buildOf(folder), name)));
-  return hash.digest("hex").startsWith(buildOf(folder));
+  for (const name of bundleFiles(build)) hash.update(name).update(readIfThere(join(build, name)) ?? "");
+  return hash.digest("hex").startsWith(basename(build));
 }
+
+export const isWhole = (folder: string): boolean =>
+  isWholeBuild(join(folder, "dist", buildOf(folder))) &&
+  hookFiles(folder).every((name) => readIfThere(join(folder, name))?.length);
 
 export function outdatedFiles(source: string, target: string): string[] {
   if (!isWhole(source))
@@ -70,12 +74,4 @@ export function copyHook(source: string, target: string): void {
       SCRIPTS.includes(name) || name.endsWith("jobguard.js") ? 0o755 : 0o644,
     );
   }
-}
-
-export const isPrecompiled = (folder: string): boolean =>
-  existsSync(join(folder, "dist", buildOf(folder), `index.js.${process.versions.v8}-${process.arch}.code`));
-
-/** Compiles ahead for this Node only: root must not run the runner's own, which a job can replace. Without it the hook is just slower. */
-export function precompile(folder: string): void {
-  spawnSync(process.execPath, [join(folder, "dist/precompile.js")], { stdio: "ignore", timeout: 60_000 });
 }

@@ -1,88 +1,151 @@
 import * as fs from "node:fs";
-import { basename, dirname, join, resolve } from "node:path";
+import { basename, dirname, isAbsolute, join, resolve } from "node:path";
 import { causeOf, errorCode, Fault } from "../base/fault";
 import { enforce, LIMITS } from "../base/limits";
+import { isOpenToOthers, ownAccounts, type Owners } from "./owners";
 
-// How root opens files in places where a job once could write, or where a neighbouring runner's job still can.
+// The one way in for a command that runs as root or holds an admin's token. A job can write its runner's folder and
+// its user's home, and can change them at any moment. So a file counts only if nobody but its trusted owners could have
+// made it, and in a job's folders a link never leads to what is not that job's own.
 
 const MOST_LINKS = 40;
-const STICKY = 0o1000;
-const [GROUP_WRITES, OTHERS_WRITE] = [0o020, 0o002];
 
-/** Whether others, or a group that is not root's, may write. A sticky folder such as `/tmp` does not count. */
-function isShared(stat: fs.Stats): boolean {
-  const writers = stat.gid === 0 ? OTHERS_WRITE : GROUP_WRITES | OTHERS_WRITE;
-  return (stat.mode & writers) !== 0 && !(stat.isDirectory() && stat.mode & STICKY);
+/** Something that a path passes through. For a link, `leadsTo` is the owner of what is at its end. */
+interface Passed {
+  path: string;
+  stat: fs.Stats;
+  leadsTo?: number;
+}
+
+function entryAt(path: string): fs.Stats | undefined {
+  try {
+    return fs.lstatSync(path);
+  } catch (error) {
+    // What is in a closed folder cannot be opened either, and whoever tries that reports it.
+    if (["ENOENT", "ENOTDIR", "EACCES", "ENAMETOOLONG"].includes(errorCode(error) ?? "")) return undefined;
+    throw error;
+  }
+}
+
+/** Goes the way that the kernel would, and notes each folder, link and file on it. The end need not exist. */
+function walk(path: string): { real: string; passed: Passed[] } {
+  const passed: Passed[] = [];
+  if (process.platform === "win32")
+    return { real: fs.existsSync(path) ? fs.realpathSync(path) : resolve(path), passed };
+  let links = 0;
+  const follow = (from: string, way: string): string => {
+    let reached = isAbsolute(way) ? "/" : from;
+    for (const name of way.split("/").filter(Boolean)) {
+      const next = join(reached, name);
+      const stat = entryAt(next);
+      if (stat?.isSymbolicLink()) {
+        if (++links > MOST_LINKS) throw new Fault("usage", `${path} leads through too many links`);
+        reached = follow(reached, fs.readlinkSync(next));
+        passed.push({ path: next, stat, leadsTo: entryAt(reached)?.uid });
+      } else {
+        reached = next;
+        if (stat) passed.push({ path: next, stat });
+      }
+    }
+    return reached;
+  };
+  return { real: follow("/", isAbsolute(path) ? path : `${process.cwd()}/${path}`), passed };
+}
+
+function resolved(path: string, mayFollow: (link: Passed) => boolean, otherwise: string): string {
+  const { real, passed } = walk(path);
+  const link = passed.find(
+    (each) => each.stat.isSymbolicLink() && !ownAccounts().includes(each.stat.uid) && !mayFollow(each),
+  );
+  if (link) throw new Fault("usage", `${link.path} is ${otherwise}, so a job may have left it`);
+  return real;
 }
 
 /** The path without its links. Root's own are followed, and any other may be a job's. */
-export function withoutLinks(path: string, followed = 0): string {
-  let reached = "/";
-  for (const name of path.split("/").filter(Boolean)) {
-    const next = join(reached, name);
-    const stat = fs.lstatSync(next, { throwIfNoEntry: false });
-    if (stat?.isSymbolicLink() && (stat.uid !== 0 || followed > MOST_LINKS))
-      throw new Fault("usage", `${next} is a link that is not root's, so a job may have left it`);
-    reached = stat?.isSymbolicLink()
-      ? withoutLinks(resolve(reached, fs.readlinkSync(next)), followed + 1)
-      : next;
-  }
-  return reached;
+export const withoutLinks = (path: string): string =>
+  resolved(path, () => false, "a link that is not root's");
+
+/** The same for a place where a job may write anyway. There a user's link may lead to that user's own files. */
+export const withinOwners = (path: string): string =>
+  resolved(path, ({ stat, leadsTo }) => leadsTo === stat.uid, "a link to another user's file");
+
+/**
+ * The file, link or folder through which someone but the owners could change what is at the path. With `top`, which
+ * is the root of a mounted image, only what is below that counts.
+ */
+export function openToOthers(path: string, owners = ownAccounts(), top = "/"): string | undefined {
+  const above = walk(top).passed.map((each) => each.path);
+  return walk(path).passed.findLast(
+    (each) => !above.includes(each.path) && isOpenToOthers(each.path, each.stat, owners),
+  )?.path;
 }
 
-/** The file or folder through which someone other than root could change what is at the path. */
-export function openToOthers(path: string): string | undefined {
-  for (let each = withoutLinks(path); each !== "/"; each = dirname(each)) {
-    const stat = fs.statSync(each, { throwIfNoEntry: false });
-    if (stat && (stat.uid !== 0 || isShared(stat))) return each;
-  }
-  return undefined;
-}
-
-/** For what root acts on or runs. */
-export function expectRootsAlone(path: string, what: string): void {
-  const through = openToOthers(path);
+/** For whatever gives a path, an address or a program. `what` is as in "the policy". */
+export function expectTrusted(path: string, what: string, owners?: Owners, top?: string): void {
+  const through = openToOthers(path, owners, top);
   if (through)
     throw new Fault(
       "usage",
-      `root acts on ${what} at each start, but others can change it through ${through}`,
-      `Give ${through} to root, and take away the others' right to write.`,
+      `${what} ${path} cannot be trusted: others can change it through ${through}`,
+      `Read it first, since a job may have changed it. Then move it to a folder of root's, or give ${through} to root and take away the others' right to write.`,
     );
 }
 
-/** Works on a regular file that has no other name. Gives nothing if it is not there. */
-export function withFile<T>(
-  path: string,
-  flags: number,
-  work: (fd: number, stat: fs.Stats) => T,
-): T | undefined {
-  const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_CREAT } = fs.constants;
-  const real = withoutLinks(path);
-  const opened: number[] = [];
-  const open = (name: string, how: number): number => {
-    opened.push(fs.openSync(name, how, 0o600));
-    return opened.at(-1) ?? -1;
-  };
+/** Works on a path that has no links, while its folder is held open, so that nobody can swap that for a link. */
+export function inItsFolder<T>(real: string, work: (place: string) => T): T {
+  if (!fs.existsSync("/proc/self/fd")) return work(real);
+  // Linux's O_PATH, which needs no right to list the folder.
+  const O_PATH = 0o10000000;
+  const fd = fs.openSync(dirname(real), O_PATH | fs.constants.O_DIRECTORY);
   try {
-    // The folder is held open, so that nobody can swap it for a link between the check and the use.
-    const folder = `/proc/self/fd/${open(dirname(real), O_DIRECTORY)}`;
+    const folder = `/proc/self/fd/${fd}`;
     if (fs.readlinkSync(folder) !== dirname(real))
       throw new Fault("usage", `${dirname(real)} was just replaced`);
-    const fd = open(join(folder, basename(real)), flags | O_NOFOLLOW | O_NONBLOCK);
-    const stat = fs.fstatSync(fd);
-    if (!stat.isFile() || stat.nlink > 1)
-      throw new Fault("usage", `${path} is not a regular file with one name`);
-    return work(fd, stat);
-  } catch (error) {
-    if (errorCode(error) === "ENOENT" && !(flags & O_CREAT)) return undefined;
-    throw error instanceof Fault ? error : new Fault("usage", `cannot use ${path}: ${causeOf(error)}`);
+    return work(join(folder, basename(real)));
   } finally {
-    for (const fd of opened) fs.closeSync(fd);
+    fs.closeSync(fd);
   }
 }
 
-export const readTrusted = (path: string): Buffer | undefined =>
-  withFile(path, fs.constants.O_RDONLY, (fd, { size }) => {
+type Work<T> = (fd: number, stat: fs.Stats) => T;
+
+/** A second name may be a job's, for a file that it cannot open itself. A pipe would make the command wait for ever. */
+function withRegularFile<T>(real: string, flags: number, work: Work<T>, mayHaveNames = false): T | undefined {
+  const { O_NOFOLLOW, O_NONBLOCK, O_CREAT } = fs.constants;
+  try {
+    return inItsFolder(real, (place) => {
+      const fd = fs.openSync(place, flags | O_NOFOLLOW | O_NONBLOCK, 0o600);
+      try {
+        const stat = fs.fstatSync(fd);
+        const isFoldersOwn = mayHaveNames && stat.uid === fs.statSync(dirname(place)).uid;
+        if (!stat.isFile() || (stat.nlink > 1 && !isFoldersOwn))
+          throw new Fault("usage", `${real} is not a regular file with one name`);
+        return work(fd, stat);
+      } finally {
+        fs.closeSync(fd);
+      }
+    });
+  } catch (error) {
+    if (errorCode(error) === "ENOENT" && !(flags & O_CREAT)) return undefined;
+    throw error instanceof Fault ? error : new Fault("usage", `cannot use ${real}: ${causeOf(error)}`);
+  }
+}
+
+/** Works on a regular file that has no other name. Gives nothing if it is not there. */
+export const withFile = <T>(path: string, flags: number, work: Work<T>): T | undefined =>
+  withRegularFile(withoutLinks(path), flags, work);
+
+const reader =
+  (path: string): Work<Buffer> =>
+  (fd, { size }) => {
     enforce(LIMITS.settingBytes, size, path);
     return fs.readFileSync(fd);
-  });
+  };
+
+/** For a file that root copies for a job. */
+export const readUnlinked = (path: string): Buffer | undefined =>
+  withFile(path, fs.constants.O_RDONLY, reader(path));
+
+/** For a file such as a runner's `.env`. What it says may be a job's word, and is never acted on by itself. */
+export const readJobsFile = (path: string): Buffer | undefined =>
+  withRegularFile(withinOwners(path), fs.constants.O_RDONLY, reader(path), true);

@@ -4,7 +4,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { root } from "../../scripts/tools.mjs";
+import { RELEASES, root } from "../../scripts/tools.mjs";
 import { Machine, until, VAULT_ADDR } from "./support";
 
 const EXAMPLE_ADDRESS = "https://vault.example.com:8200";
@@ -39,7 +39,7 @@ const PAGES = {
   "upgrade.md": {
     given: [
       DOWNLOAD,
-      `old="node $(echo /src/.tools/jobguard-*)/hook/dist/jobguard.js"; $old install --runner-dir /srv/runner
+      `old="node /src/.tools/jobguard-${Object.values(RELEASES).at(-1)}/hook/dist/jobguard.js"; $old install --runner-dir /srv/runner
        echo 'allow: [{ name: app, repository: acme/app }]' >>/etc/jobguard/policy.yaml; ${RESTART}`,
       job("true"),
     ],

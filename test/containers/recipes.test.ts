@@ -42,12 +42,16 @@ test("the README's commands guard a job, doctor is content, and the log survives
   );
 });
 
-test("the archive installs with the runner's Node alone, and root does not run that one again", async () => {
+test("the archive installs with the runner's Node alone once the admin vouches for it, and root does not run that one again", async () => {
   const machine = await new Machine().boot();
   await machine.addRunner("runner");
   await machine.download();
   await machine.hideNode("runner");
-  await machine.sh(`cd /root\n${recipe("../README.md", "Guard a runner")}`);
+  const commands = recipe("../README.md", "Guard a runner");
+  expect((await machine.try(`cd /root\n${commands}`)).stderr).toContain("which a job can replace");
+  await machine.sh(
+    `cd /root\n${commands.replace("./jobguard-*/", 'env PATH=/srv/runner/externals/node24/bin:"$PATH" $&')}`,
+  );
   const admits = async () =>
     expect((await machine.job("runner", "jobguard --version")).variables).toEqual({
       NPM_TOKEN: "npm_example_token",
@@ -65,8 +69,8 @@ test("the archive installs with the runner's Node alone, and root does not run t
 
   await machine.sh(`cd /srv/runner; ./svc.sh stop; rm externals/node24/bin/node
     printf '#!/bin/sh\\nid -un >>/tmp/ran-as\\n' >externals/node24/bin/node; chmod 755 externals/node24/bin/node
-    /root/jobguard-*/jobguard install --runner-dir .; rm -r /root/jobguard-*; jobguard doctor --runner-dir .`);
-  expect(await machine.sh("cat /tmp/ran-as")).toBe("runner");
+    /root/jobguard-*/jobguard install --runner-dir .; rm -r /root/jobguard-*; { jobguard doctor --runner-dir . || true; } | grep -c "node cannot run the hook"`);
+  expect(await machine.sh("cat /tmp/ran-as")).toMatch(/^runner(?:\nrunner)*$/);
   await machine.sh(
     "jobguard uninstall --runner-dir /srv/runner; test ! -e /opt/jobguard; test ! -L /usr/local/bin/jobguard",
   );
@@ -78,7 +82,7 @@ test("the archive warns of an older command that hides its own, and mends a dama
   await machine.download();
   const install = "/root/jobguard-*/jobguard install --runner-dir /srv/runner";
   await machine.sh(
-    "cd /root; tar -xzf *.tar.gz; ln -s /src/.tools/jobguard-*/hook/dist/jobguard.js /usr/local/bin/jobguard",
+    "cd /root; tar -xzf *.tar.gz; ln -s /src/.tools/jobguard-9c02fe8/hook/dist/jobguard.js /usr/local/bin/jobguard",
   );
   expect(await machine.sh(install)).toContain("/usr/local/bin/jobguard is another copy of jobguard");
   expect(await machine.sh(`rm /usr/local/bin/jobguard; ${install}`)).toBe(
@@ -97,7 +101,7 @@ test("the archive warns of an older command that hides its own, and mends a dama
   }
 });
 
-test("the runner's own Node loads the code that it compiled", async () => {
+test("the runner's own Node loads the code that it compiled, but not for root", async () => {
   const machine = await new Machine().boot();
   await machine.addRunner("one");
   await machine.sh(`cd /srv/one; rm externals/node24/bin/node; install -o runner /usr/local/bin/node externals/node24/bin/node
@@ -105,9 +109,10 @@ test("the runner's own Node loads the code that it compiled", async () => {
   const script = `const vm = require("node:vm"); vm.Script = class extends vm.Script { constructor(...all) { super(...all); console.log(this.cachedDataRejected); process.exit(); } };
     require("/opt/jobguard/hook/dist/jobguard.js")`;
   expect([
+    await machine.sh("su runner -c /srv/one/externals/node24/bin/node", script),
+    await machine.sh("su runner -c node", script),
     await machine.sh("/srv/one/externals/node24/bin/node", script),
-    await machine.sh("node", script),
-  ]).toEqual(["false", "undefined"]);
+  ]).toEqual(["false", "undefined", "undefined"]);
 });
 
 test("systemd, then single-use, a cache and an update", async () => {
@@ -226,7 +231,9 @@ test("init warns of a runner in its user's home, and doctor forgets a runner tha
   expect(await init("/home/runner/two")).toContain(
     "can still replace /home/runner/two/.env through /home/runner,",
   );
-  expect((await machine.try("jobguard doctor")).stderr).toContain("one of /srv/one, /home/runner/two");
+  expect((await machine.try("jobguard doctor")).stdout).toMatch(
+    /in \/srv\/one:\n[^]*in \/home\/runner\/two:\n/,
+  );
   await machine.sh("rm -r /home/runner/two; jobguard doctor");
   await machine.sh(`mkdir /home/runner/two; jobguard uninstall --runner-dir /home/runner/two
     jobguard uninstall --runner-dir /srv/one`);

@@ -199,7 +199,7 @@ describe("a single-use runner", () => {
     await until(async () => (await machine.try("pgrep -fx 'sleep 0.1'")).status === 0);
     await machine.setPolicy({ ...POLICY, audit: { file: "/var/log/jobguard/audit.jsonl", fromat: "json" } });
     await machine.sh("chown $(ls /var/lib/jobguard) /var/log/jobguard/audit.jsonl; touch /github/go");
-    await until(async () => (await machine.journal()).includes("fromat"));
+    await until(async () => (await machine.journal()).includes("unknown key"));
     await machine.setPolicy(POLICY);
     expect(await lastLines(1)).toEqual(["allow 9"]);
     expect(await output("cat /var/log/jobguard/audit.jsonl 2>&1 || true")).toMatch(/Permission denied$/);
@@ -286,7 +286,7 @@ describe("installing and removing", () => {
   test.each([
     ["rm .service", "Run `./svc.sh install USER`"],
     ["echo ../../x.service >.service", "names no unit"],
-    [`echo ${UNIT} >.service`, "which does not work in"],
+    [`echo ${UNIT} >.service`, "that starts the runner in"],
     [`echo '{ "ephemeral": true }' >.runner`, "is ephemeral"],
   ])("a runner is refused after %s", async (change, cause) => {
     await machine.addRunner("odd");

@@ -6,7 +6,7 @@ import { PolicyFile } from "../../policy/load";
 import { allows, closedFolders, WRITE } from "../../system/access";
 import { edit, type Change } from "../../system/change";
 import { readIfThere, under, writeAtomically } from "../../system/files";
-import { openToOthers, withoutLinks } from "../../system/trusted";
+import { openToOthers, withFile, withoutLinks } from "../../system/trusted";
 import { auditFileFor } from "./starter";
 
 const LOGROTATE = "/etc/logrotate.d";
@@ -27,16 +27,10 @@ function logOf(root: string | undefined, policy: string): string | undefined {
 
 /** A job may own the log's folder, and have left a link there. */
 function giveTo(log: string, { uid, gid }: User): void {
-  const fd = fs.openSync(
-    withoutLinks(log),
-    fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW | fs.constants.O_NONBLOCK,
-  );
-  const stat = fs.fstatSync(fd);
-  if (stat.isFile() && stat.nlink === 1) {
+  withFile(log, fs.constants.O_RDONLY, (fd, { mode }) => {
     fs.fchownSync(fd, uid, gid);
-    fs.fchmodSync(fd, (stat.mode & 0o777) | 0o600);
-  }
-  fs.closeSync(fd);
+    fs.fchmodSync(fd, (mode & 0o777) | 0o600);
+  });
 }
 
 /** `create` makes the new file with the old one's owner. The hook cannot, in a folder that is root's. */

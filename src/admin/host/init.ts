@@ -1,45 +1,49 @@
-import { chmodSync, chownSync, existsSync, lchownSync, lstatSync, statSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { closeSync, constants, existsSync, fchmodSync, fchownSync, lstatSync, openSync } from "node:fs";
+import { dirname } from "node:path";
 import type { Env } from "../../base/files";
 import type { User } from "../../base/users";
 import { credentialPath } from "../../identity/credential";
-import { PolicyFile } from "../../policy/load";
 import type { Settings } from "../../policy/policy";
 import { expectOk } from "../../stores/vault/client";
 import { canUse, writableThrough } from "../../system/access";
 import { applyChanges, type Change } from "../../system/change";
 import { writeAtomically } from "../../system/files";
-import { isRunnersFolder, runnerUser, singleUseOf, type InstallOptions, planFor } from "./host";
-import { policyChanges, type Answers } from "./init-policy";
-import { envFileOf, type Host } from "./install";
-import { newKey } from "./key";
-import { loadForSetup, loadPolicy } from "../policy/load";
-import { personalSession } from "../vault/session";
+import { isRunnersFolder } from "../../system/runners";
+import { inItsFolder, readJobsFile } from "../../system/trusted";
+import { loadForSetup, loadPolicy, trustedPolicy, type NamedPolicy } from "../policy/load";
 import { ADMIN } from "../vault/browser";
+import { personalSession } from "../vault/session";
 import { planPool } from "../vault/setup";
 import { Verifier } from "../vault/verify";
+import { planFor, type InstallOptions } from "./host";
+import { policyChanges, type Answers } from "./init-policy";
+import { waysToRoot } from "./job-access";
+import { createKey } from "./key";
+import { envFileOf, runnerFolderOf, runnerUser, singleUseOf, variablesOf, type Host } from "./runner";
+import { startingVariables } from "./starting-variables";
 
 function keyChanges(settings: Settings, owner: User | undefined): Change[] {
   const path = credentialPath(settings);
   if (!path || existsSync(path) || (settings.vault?.auth?.method ?? "runner-key") !== "runner-key") return [];
-  const apply = (): void => {
-    writeAtomically(path, newKey(), 0o600);
-    if (owner && process.getuid?.() === 0) chownSync(path, owner.uid, owner.gid);
-  };
+  const apply = (): void => void createKey(path, process.getuid?.() === 0 ? owner : undefined);
   return [{ description: `make the runner key ${path}`, apply }];
 }
 
 /** The runner can still add to its folder, as an update needs. But no job can change or replace `.env`. */
 function lockChanges(envFile: string, owner: User | undefined): Change[] {
-  const folder = dirname(envFile);
-  if (!owner?.uid || process.getuid?.() !== 0 || (lstatSync(envFile).uid === 0 && statSync(folder).uid === 0))
-    return [];
-  const apply = (): void => {
-    chownSync(folder, 0, owner.gid);
-    chmodSync(folder, 0o1775);
-    lchownSync(join(folder, ".env"), 0, owner.gid);
-    if (lstatSync(envFile).isFile()) chmodSync(envFile, 0o640);
-  };
+  const isLocked = [envFile, dirname(envFile)].every((path) => lstatSync(path).uid === 0);
+  if (!owner?.uid || process.getuid?.() !== 0 || isLocked) return [];
+  const apply = (): void =>
+    inItsFolder(envFile, (place) => {
+      const folder = openSync(dirname(place), constants.O_DIRECTORY);
+      fchownSync(folder, 0, owner.gid);
+      fchmodSync(folder, 0o1775);
+      closeSync(folder);
+      // A link stays the user's, since root would follow one of its own wherever a job had pointed it.
+      if (!lstatSync(place).isFile()) return;
+      // A job may hold the old file open, so root gets a new one.
+      writeAtomically(envFile, readJobsFile(envFile) ?? "", 0o640, { uid: 0, gid: owner.gid });
+    });
   return [{ description: `keep jobs from changing ${envFile}`, apply }];
 }
 
@@ -62,8 +66,8 @@ function keyWarnings(settings: Settings, owner: User | undefined): string[] {
 }
 
 /** Keeps the roles that the policy does not need, since other runners of the pool may have another policy. */
-async function setUpVault(path: string, env: Env): Promise<string[]> {
-  const setup = await planPool(await loadForSetup(path, [], env), { remove: false }, env);
+async function setUpVault(named: NamedPolicy, env: Env): Promise<string[]> {
+  const setup = await planPool(await loadForSetup(named, [], env), { remove: false }, env);
   const isNeeded = (await setup.differences()).length > 0;
   if (isNeeded) await setup.apply();
   const findings = await new Verifier(setup.policy, personalSession(setup.policy, env), env).findings();
@@ -82,39 +86,53 @@ async function expectAdmin(
   const vault = earlier?.vault?.address
     ? earlier.vault
     : { ...earlier?.vault, ...answers.vault, address: [answers.vault.address] };
-  const session = personalSession({ folder: dirname(path), vault }, env);
+  const session = personalSession({ folder: dirname(path), copies: earlier?.copies, vault }, env);
   expectOk(await session("GET", "sys/auth"), "set up Vault", "login", ADMIN);
 }
 
-/** Writes the policy at `path`, installs the hook, makes the key and sets Vault up. `tell` hears of each step. */
+/** No guard holds against a job that can become root. A single-use runner takes sudo away, and refuses the rest. */
+export function rootWarnings(host: Host, options: InstallOptions): string[] {
+  if (options.singleUse || singleUseOf(host) || !isRunnersFolder(runnerFolderOf(host) ?? "")) return [];
+  const user = runnerUser(host, options.user);
+  const ways = user ? waysToRoot(user, { ...startingVariables(host), ...variablesOf(host).variables() }) : [];
+  return ways.length > 0
+    ? [
+        `warning: a job on this runner can become root: ${ways.join(", ")}. An admitted job can then switch jobguard off, and read the key and your token. Take that from the runner's user, or use a new machine for each job.`,
+      ]
+    : [];
+}
+
+/** Writes the policy, installs the hook, makes the key and sets Vault up. `tell` hears of each step. */
 export async function initHost(
   host: Host,
-  path: string,
+  named: NamedPolicy,
   answers: Answers,
   options: InstallOptions,
   context: { env: Env; hookFolder: string },
   tell: (...lines: string[]) => void,
 ): Promise<{ restart: boolean; isRunner: boolean; mode: Settings["mode"] }> {
-  const { env } = context;
+  const [{ env }, { path }] = [context, named];
   const carryOut = (changes: Change[]): void => {
     applyChanges(changes);
     tell(...changes.map(({ description }) => `done: ${description}`));
   };
   // All that can be wrong in the answers shows before anything is changed.
-  const earlier = existsSync(path) ? (await loadPolicy(path, [], env, "leave out")).policy : undefined;
+  const earlier = existsSync(path) ? (await loadPolicy(named, [], env, "act")).policy : undefined;
   const policy = policyChanges(path, earlier?.allow ?? [], answers);
+  // A job could change `.env` between the steps, so all of them are given the policy that was chosen at first.
+  const install = { ...options, policy: path };
+  await planFor(host, install, context);
   await expectAdmin(path, earlier, answers, env);
-  await planFor(host, options, context);
 
   const owner = options.singleUse || singleUseOf(host) ? undefined : runnerUser(host, options.user);
   const envFile = envFileOf(host) ?? "";
   const isRunner = isRunnersFolder(dirname(envFile));
   carryOut(policy);
-  const settings = new PolicyFile(path).validate();
-  const { changes, notes } = await planFor(host, options, context);
+  const settings = trustedPolicy(named);
+  const { changes, notes } = await planFor(host, install, context);
   carryOut(changes);
   carryOut([...keyChanges(settings, owner), ...(isRunner ? lockChanges(envFile, owner) : [])]);
   tell(...notes, ...keyWarnings(settings, owner), ...(isRunner ? lockWarnings(envFile, owner) : []));
-  tell(...(await setUpVault(path, env)));
+  tell(...(await setUpVault(named, env)));
   return { restart: changes.some(({ needsRestart }) => needsRestart), isRunner, mode: settings.mode };
 }

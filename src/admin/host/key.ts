@@ -1,19 +1,26 @@
 import { generateKeyPairSync } from "node:crypto";
-import { chownSync, mkdirSync, writeFileSync } from "node:fs";
-import { dirname } from "node:path";
+import { closeSync, fchownSync, fsyncSync, mkdirSync, openSync, writeFileSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
 import { causeOf, errorCode, Fault } from "../../base/fault";
 import type { User } from "../../base/users";
+import { inItsFolder, withinOwners } from "../../system/trusted";
 
-export const newKey = (): string =>
+const newKey = (): string =>
   generateKeyPairSync("ec", { namedCurve: "P-256" })
     .privateKey.export({ type: "pkcs8", format: "pem" })
     .toString();
 
+/** The key's folder may be a job's, as for `consume_key`, so its owner is changed by the open file and not by name. */
 export function createKey(path: string, owner: User | undefined): string {
   const privateKey = newKey();
+  const folder = withinOwners(dirname(path));
   try {
-    mkdirSync(dirname(path), { recursive: true });
-    writeFileSync(path, privateKey, { mode: 0o600, flag: "wx" });
+    mkdirSync(folder, { recursive: true });
+    const fd = inItsFolder(join(folder, basename(path)), (place) => openSync(place, "wx", 0o600));
+    writeFileSync(fd, privateKey);
+    if (owner) fchownSync(fd, owner.uid, owner.gid);
+    fsyncSync(fd);
+    closeSync(fd);
   } catch (error) {
     if (errorCode(error) === "EEXIST")
       throw new Fault(
@@ -23,6 +30,5 @@ export function createKey(path: string, owner: User | undefined): string {
       );
     throw new Fault("key", `cannot write ${path}: ${causeOf(error)}`);
   }
-  if (owner) chownSync(path, owner.uid, owner.gid);
   return privateKey;
 }

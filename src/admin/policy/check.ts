@@ -11,7 +11,7 @@ import { PolicyFault, ValueFault, type Problem } from "../../policy/problem";
 import type { LogReader } from "../../report/audit-reader";
 import type { Session } from "../../stores/vault/client";
 import { appFindings } from "../vault/github-app";
-import { loadPolicy } from "./load";
+import { loadPolicy, type NamedPolicy } from "./load";
 import { replayLogs, type Against } from "./replay";
 import { personalSession } from "../vault/session";
 import { namingMistakes } from "../vault/rule-grants";
@@ -73,13 +73,13 @@ async function onServers(policy: Policy, env: Env): Promise<VaultFinding[]> {
 }
 
 export async function checkPolicy(
-  path: string,
+  named: NamedPolicy,
   options: CheckOptions,
   env: Env,
   readLog: LogReader,
 ): Promise<Report> {
-  const top = { file: path, line: 1, column: 1 };
-  const loaded = await loadPolicy(path, options.include, env, options.vault ? "leave out" : "fail").catch(
+  const top = { file: named.path, line: 1, column: 1 };
+  const loaded = await loadPolicy(named, options.include, env, options.vault ? "act" : "read").catch(
     (error: unknown) => {
       if (error instanceof PolicyFault)
         return error.problems.map(({ file, line, column, message }) => ({ file, line, column, message }));

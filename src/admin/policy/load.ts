@@ -1,7 +1,9 @@
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { causeOf, Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
+import { decodeText } from "../../base/text";
+import { credentialFiles } from "../../identity/credential";
 import { ORIGINS, type Origin } from "../../job";
 import { DEFAULT_POLICY, PolicyFile } from "../../policy/load";
 import type { Policy, Settings } from "../../policy/policy";
@@ -9,17 +11,73 @@ import { readPolicyText } from "../../policy/read";
 import { fill, insertsOf } from "../../secrets/path";
 import { readVaultText } from "../../stores/vault/document";
 import { VaultStore } from "../../stores/vault/store";
+import { ownAccounts, withSudoer, type Owners } from "../../system/owners";
+import { expectTrusted, openToOthers, readJobsFile } from "../../system/trusted";
+import { expectTrustedParts, includedFiles } from "../../system/trusted-policy";
 import { personalSession, personalToken } from "../vault/session";
 
-export const policyPath = (env: Env, given?: string): string =>
-  given ?? (env.JOBGUARD_POLICY || DEFAULT_POLICY);
+// How the admin's commands open a policy. It names files to read and servers to send a token to, so a command acts on
+// it only if no job can have written it.
+
+/** A policy's path, and whose file it may be. */
+export interface NamedPolicy {
+  path: string;
+  owners: Owners;
+}
+
+export function namedPolicy(env: Env, given?: string): NamedPolicy {
+  const path = given ?? env.JOBGUARD_POLICY;
+  return path ? { path, owners: withSudoer() } : { path: DEFAULT_POLICY, owners: ownAccounts() };
+}
+
+const isRoot = (): boolean => process.getuid?.() === 0;
+
+export function trustedFile({ path, owners }: NamedPolicy): PolicyFile {
+  expectTrusted(path, "the policy", owners);
+  return new PolicyFile(path);
+}
+
+/** A credential is often the runner's user's own. Root reads such a file at once, and not through a link to another's. */
+export function jobsCredentials(settings: Settings): Map<string, string> | undefined {
+  const paths = credentialFiles(settings).map((file) => resolve(settings.folder, file));
+  const copies = paths
+    .filter((path) => isRoot() && openToOthers(path))
+    .map((path) => [path, decodeText(readJobsFile(path) ?? Buffer.alloc(0)) ?? ""] as const);
+  return copies.length > 0 ? new Map(copies) : undefined;
+}
+
+function vouchFor(policy: Policy, owners: Owners): Policy {
+  expectTrustedParts(policy, owners);
+  return Object.assign(policy, { copies: jobsCredentials(policy) });
+}
+
+/** The policy with its own rules only. */
+export const trustedPolicy = (named: NamedPolicy): Policy =>
+  vouchFor(trustedFile(named).validate(), named.owners);
 
 /** For commands that also work where there is no policy, from variables alone. */
-export function optionalSettings(env: Env, given?: string): Settings {
-  const path = policyPath(env, given);
-  return path === DEFAULT_POLICY && !existsSync(path)
-    ? { folder: resolve(".") }
-    : new PolicyFile(path).validate();
+export function optionalSettings(env: Env, given?: string, open = trustedPolicy): Settings {
+  const named = namedPolicy(env, given);
+  return named.path === DEFAULT_POLICY && !existsSync(named.path) ? { folder: resolve(".") } : open(named);
+}
+
+/**
+ * Anyone's policy can be read and judged, as in a checkout. Gives the reason why nothing may be sent on its word, if
+ * there is one. Root then includes no file that the policy's author could not read.
+ */
+function doubtOf(policy: Policy, { path, owners }: NamedPolicy): Fault | undefined {
+  try {
+    expectTrusted(path, "the policy", owners);
+    vouchFor(policy, owners);
+    return undefined;
+  } catch (error) {
+    const isAuthors = (file: string): boolean => {
+      const stat = statSync(file, { throwIfNoEntry: false });
+      return !stat || (stat.mode & 0o004) !== 0 || (stat.uid !== 0 && stat.uid === statSync(path).uid);
+    };
+    if (!(error instanceof Fault) || (isRoot() && !includedFiles(policy).every(isAuthors))) throw error;
+    return error;
+  }
 }
 
 const isMissingOrDeleted = ({ code }: Fault): boolean =>
@@ -27,14 +85,17 @@ const isMissingOrDeleted = ({ code }: Fault): boolean =>
 
 /** The policy with all it includes. A document in Vault comes from a stand-in, else from Vault if `env` is given. */
 export async function loadPolicy(
-  path: string,
+  named: NamedPolicy,
   standIns: string[] = [],
   env?: Env,
-  /** What to do about a document that Vault does not have. Before the first set-up there may be none. */
-  ifMissing: "fail" | "leave out" = "fail",
+  /** To `act` is to use Vault on the policy's word. Before the first set-up, a document there may be missing. */
+  purpose: "read" | "act" = "read",
 ): Promise<{ policy: Policy; unread: string[] }> {
-  const file = new PolicyFile(path);
-  const policy = file.validate();
+  const acts = purpose === "act";
+  const file = acts ? trustedFile(named) : new PolicyFile(named.path);
+  const policy = acts ? vouchFor(file.validate(), named.owners) : file.validate();
+  const doubt = acts ? undefined : doubtOf(policy, named);
+  for (const standIn of acts ? standIns : []) expectTrusted(standIn, "the include", withSudoer());
   const [left, unread]: [string[], string[]] = [[...standIns], []];
   const fromVault = (place: string, origin: Origin, given: Env): Promise<string | Fault> =>
     readVaultText(
@@ -42,7 +103,7 @@ export async function loadPolicy(
       fill(place, { origin }, policy.pool),
       "policy",
     ).catch((error: unknown) => {
-      if (error instanceof Fault && isMissingOrDeleted(error) && ifMissing !== "fail") return error;
+      if (error instanceof Fault && isMissingOrDeleted(error) && acts) return error;
       throw error;
     });
   await file.include(policy, async (place) => {
@@ -54,9 +115,12 @@ export async function loadPolicy(
       );
       return [];
     }
+    if (doubt) {
+      unread.push(`the rules in ${place} were not read, since ${doubt.message}`);
+      return [];
+    }
     // Where the place has `${origin}`, grants must cover the document of each origin that has one.
-    const origins: readonly Origin[] =
-      ifMissing !== "fail" && insertsOf(place).includes("origin") ? ORIGINS : ["unknown"];
+    const origins: readonly Origin[] = acts && insertsOf(place).includes("origin") ? ORIGINS : ["unknown"];
     const found = await Promise.all(origins.map((origin) => fromVault(place, origin, env)));
     const texts = found.filter((each) => typeof each === "string");
     if (texts.length === 0) unread.push(`the rules in ${place} were not read: ${causeOf(found[0])}`);
@@ -69,16 +133,11 @@ export async function loadPolicy(
 
 /** With tiers, rules in Vault are not read: they must not widen what an OIDC role trusts. */
 export async function loadForSetup(
-  path: string,
+  named: NamedPolicy,
   standIns: string[] | undefined,
   env: Env,
 ): Promise<{ policy: Policy; unread: string[] }> {
-  const byRule = new PolicyFile(path).validate().vault?.grants === "rules";
-  const { policy, unread } = await loadPolicy(
-    path,
-    byRule ? standIns : [],
-    byRule ? env : undefined,
-    "leave out",
-  );
+  const byRule = trustedPolicy(named).vault?.grants === "rules";
+  const { policy, unread } = await loadPolicy(named, byRule ? standIns : [], byRule ? env : undefined, "act");
   return { policy, unread: byRule ? unread : [] };
 }

@@ -1,19 +1,34 @@
+import { asFault } from "../../../base/fault";
+
 export interface Finding {
   check: string;
   message: string;
   /** Present exactly when something is wrong. */
   fix?: string;
-  /** Present for a weakness that the admin may have chosen. It does not change the exit status. */
+  /** Present for a weakness that the admin may have chosen, and for what could not be tried. */
   advice?: string;
+}
+
+/** A finding as it is reported. */
+export interface Result extends Finding {
+  status: "ok" | "warn" | "fail";
+  /** The runner's folder, if the finding is about one. */
+  runner?: string;
+}
+
+export function failure(check: string, error: unknown, fix: string): Finding {
+  const { message, hint } = asFault(error);
+  return { check, message, fix: hint ?? fix };
 }
 
 /** A command starts with a small letter. What no command can do is a sentence, and so becomes a comment. */
 const forShell = (text: string | undefined): string | undefined =>
-  text && (/^[a-z]/.test(text) ? text : `# ${text}`);
+  text && (/^[a-z#]/.test(text) ? text : `# ${text}`.replace(/[\r\n]/g, " "));
 
-/** The finding with a fix that can be pasted into a shell. */
-export const pastable = (finding: Finding): Finding => ({
-  ...finding,
-  fix: forShell(finding.fix),
-  advice: forShell(finding.advice),
+/** Its fix can be pasted into a shell. */
+export const resultOf = ({ check, message, fix, advice }: Finding, runner?: string): Result => ({
+  status: fix ? "fail" : advice ? "warn" : "ok",
+  ...{ runner, check, message },
+  fix: forShell(fix),
+  advice: forShell(advice),
 });

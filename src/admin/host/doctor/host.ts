@@ -1,6 +1,5 @@
-import { existsSync, readdirSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
-import type { Env } from "../../../base/files";
 import { shellQuote } from "../../../base/text";
 import type { User } from "../../../base/users";
 import { hookVariable, nextHookVariable } from "../../../github/next-hook";
@@ -8,32 +7,26 @@ import { canUse, closedFolders, writableThrough } from "../../../system/access";
 import { under } from "../../../system/files";
 import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../../../system/hook-copy";
 import { pathMistake, runnerFolderMistake } from "../install";
-import type { RunnerEnv } from "../../../system/runner-env";
-import type { Setup } from "../../../single-use/setup";
+import { nodesOf } from "../compile";
+import { DEFAULT_PREFIX } from "../runner";
 import type { Finding } from "./finding";
+import { topOf, type Patient } from "./patient";
 
-/** The host as the runner's user meets it. */
-export interface Patient {
-  root?: string;
-  /** The runner's variables, and the file that they come from, if any. */
-  env: Env;
-  file?: { path: string; lines: RunnerEnv; isDotEnv: boolean };
-  user?: User;
-  singleUse?: Setup;
-}
-
-export const topOf = ({ root }: Patient): string => under(root, "/").replace(/(.)\/$/, "$1");
-
-function installAgain({ file, root }: Patient): string {
-  const target = file?.isDotEnv ? `--runner-dir ${shellQuote(dirname(file.path))}` : "--system";
-  return `jobguard install ${target}${root ? ` --root ${shellQuote(root)}` : ""}`;
+export function installAgain({ file, root, host }: Patient, policy?: string): string {
+  return [
+    "jobguard install",
+    file?.isDotEnv ? `--runner-dir ${shellQuote(dirname(file.path))}` : "--system",
+    ...(root ? [`--root ${shellQuote(root)}`] : []),
+    ...(host.prefix === DEFAULT_PREFIX ? [] : [`--prefix ${shellQuote(host.prefix)}`]),
+    ...(policy ? [`--policy ${shellQuote(policy)}`] : []),
+  ].join(" ");
 }
 
 function hookMistake(patient: Patient, variable: string): string | undefined {
   const { env, file, root, user } = patient;
   const path = env[variable];
   if (!path) return "is not set";
-  if (file?.isDotEnv && !file.lines.isBare(variable))
+  if (file?.isDotEnv && file.lines.get(variable) && !file.lines.isBare(variable))
     return "is not a bare NAME=value line, and the runner strips no quote, space or export";
   if (!isAbsolute(path) || !/\.(?:sh|js)$/.test(path))
     return `is ${path}, not an absolute path that ends in .sh or .js`;
@@ -54,8 +47,15 @@ export function openUp(user: User, path: string, patient: Patient, command: stri
   return closed.length > 0 ? `${command} && chmod a+x ${closed.join(" ")}` : command;
 }
 
-/** A folder of the runner's `externals`: `node20` or `node24`, but not `node16` or `node20_alpine`. */
-const isRecentNode = (name: string): boolean => Number(/^node(\d+)$/.exec(name)?.[1]) >= 20;
+/** The Nodes that the hook would try, in order: the runner's own, then the first on its PATH. */
+export function nodesFor({ file, env }: Patient): string[] {
+  const onPath = (env.PATH ?? "")
+    .split(delimiter)
+    .filter(isAbsolute)
+    .flatMap((folder) => ["node", "node.exe"].map((name) => join(folder, name)))
+    .find(existsSync);
+  return [...(file?.isDotEnv ? nodesOf(dirname(file.path)) : []), ...(onPath ? [onPath] : [])];
+}
 
 export function checkHooks(patient: Patient): Finding[] {
   const { env, file, root } = patient;
@@ -68,29 +68,18 @@ export function checkHooks(patient: Patient): Finding[] {
         message: `${variable} ${mistake ?? `is ${env[variable]}`}`,
         fix: mistake && installAgain(patient),
       },
-      ...(next && !existsSync(under(root, next))
+      ...(next && !(isAbsolute(next) && existsSync(under(root, next)))
         ? [
             {
               check: "hook",
-              message: `the kept hook ${next} is missing`,
-              fix: file
-                ? `sed -i /^${nextHookVariable(event)}=/d ${shellQuote(file.path)}`
-                : `Unset ${nextHookVariable(event)}.`,
+              message: `the kept hook ${next} is missing, or its path is not absolute`,
+              fix: `Put it back. If you no longer need it, remove ${nextHookVariable(event)}${file ? ` from ${file.path}` : ""}.`,
             },
           ]
         : []),
     ];
   });
-  const externals = file?.isDotEnv ? join(dirname(file.path), "externals") : "";
-  const bundled = existsSync(externals) ? readdirSync(externals).filter(isRecentNode) : [];
-  const folders = [
-    ...bundled.map((name) => join(externals, name, "bin")),
-    ...(env.PATH ?? "").split(delimiter),
-  ];
-  if (
-    file?.isDotEnv &&
-    !folders.some((folder) => ["node", "node.exe"].some((name) => existsSync(join(folder, name))))
-  ) {
+  if (file?.isDotEnv && nodesFor(patient).length === 0) {
     findings.push({
       check: "hook",
       message: "there is no Node 20 or later, in the runner or on PATH",

@@ -1,13 +1,15 @@
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
-import { dirname, isAbsolute, join } from "node:path";
+import { basename, dirname, isAbsolute, join } from "node:path";
 import { LIMITS } from "../../../base/limits";
 import { decodeText } from "../../../base/text";
 import { credentialFiles } from "../../../identity/credential";
 import type { Settings } from "../../../policy/policy";
-import { filesUnder, readIfThere, under } from "../../../system/files";
+import { filesUnder, under } from "../../../system/files";
+import { hookFiles, isWhole, isWholeBuild } from "../../../system/hook-copy";
+import { readJobsFile } from "../../../system/trusted";
 import { RunnerEnv } from "../../../system/runner-env";
 import type { Finding } from "./finding";
-import type { Patient } from "./host";
+import type { Patient } from "./patient";
 
 /** Goes by the name's end: `VAULT_TOKEN` holds a secret, and `AZURE_FEDERATED_TOKEN_FILE` only a path. */
 const SECRET_VARIABLE =
@@ -24,6 +26,16 @@ const SECRET_TEXTS = [
 const SECRET_HEADER = /auth|token|secret|key/i;
 
 const holdsSecret = (text: string): boolean => SECRET_TEXTS.some((pattern) => pattern.test(text));
+
+/** The policy may be in the hook's own folder. The bundle holds the patterns above, and a build's name proves its files. */
+function withoutOwnFiles(paths: string[]): string[] {
+  const hooks = paths.filter((path) => basename(path) === "job-started.sh").map((path) => dirname(path));
+  const builds = [...new Set(paths.map((path) => dirname(path)))].filter(isWholeBuild);
+  const own = hooks.filter(isWhole).flatMap((hook) => hookFiles(hook).map((name) => join(hook, name)));
+  const isOfBuild = (path: string): boolean =>
+    builds.includes(dirname(path)) && /\.(?:js|txt|code)$/.test(path);
+  return paths.filter((path) => !own.includes(path) && !isOfBuild(path));
+}
 
 function secretFiles({ root, file, env }: Patient, settings: Settings): string[] {
   const { folder } = settings;
@@ -42,12 +54,10 @@ function secretFiles({ root, file, env }: Patient, settings: Settings): string[]
     ...(existsSync(homes) ? readdirSync(homes).map((name) => join(homes, name)) : []),
   ].map((home) => join(home, ".vault-token"));
   const registration = file?.isDotEnv ? [join(dirname(file.path), ".credentials_rsaparams")] : [];
-  const nearby = filesUnder(folder)
-    .map((name) => join(folder, name))
-    .filter(
-      (path) =>
-        statSync(path).size < LIMITS.settingBytes.max && holdsSecret(decodeText(readFileSync(path)) ?? ""),
-    );
+  const nearby = withoutOwnFiles(filesUnder(folder).map((name) => join(folder, name))).filter(
+    (path) =>
+      statSync(path).size < LIMITS.settingBytes.max && holdsSecret(decodeText(readFileSync(path)) ?? ""),
+  );
   return [...new Set([...named, ...tokens, ...registration, ...nearby])].filter((path) => existsSync(path));
 }
 
@@ -58,7 +68,7 @@ export function checkImage(patient: Patient, settings: Settings): Finding[] {
     ...(patient.file ? [patient.file.path] : []),
   ]);
   const variables = [...envFiles].flatMap((path) => {
-    const lines = new RunnerEnv(readIfThere(path));
+    const lines = new RunnerEnv(readJobsFile(path));
     return lines
       .names()
       .filter((name) => SECRET_VARIABLE.test(name) && lines.get(name))

@@ -1,35 +1,25 @@
-import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
 import { asFault } from "../../../base/fault";
 import { dig, parseJson } from "../../../base/json";
 import { shellQuote } from "../../../base/text";
-import { groupNamesOf, type User } from "../../../base/users";
+import { type User } from "../../../base/users";
 import { canUse, writableThrough } from "../../../system/access";
 import { readIfThere, under } from "../../../system/files";
 import { cautionsFor, UPDATE_ADVICE } from "../../../single-use/cautions";
-import { rootAccessOf } from "../../../single-use/root-access";
 import { propertyOf } from "../../../single-use/service";
 import { placesOf, userOf, type Setup } from "../../../single-use/setup";
 import { gatherParts } from "../../../single-use/start";
 import { dropInText } from "../../../single-use/unit";
+import { readJobsFile } from "../../../system/trusted";
+import { waysToRoot } from "../job-access";
+import { nearestThere } from "./disks";
 import type { Finding } from "./finding";
-import { topOf, type Patient } from "./host";
+import { topOf, type Patient } from "./patient";
 
 // Whether one job on this runner can reach the next.
 
 const check = "jobs";
-
-/** Only root may ask about another user. sudo lists nothing for one whom it allows nothing. */
-function hasSudo({ name, uid }: User): boolean {
-  const about = uid === process.getuid?.() ? [] : ["-U", name];
-  const { stdout } = spawnSync("/usr/bin/sudo", ["-n", "-l", ...about], {
-    encoding: "utf8",
-    env: {},
-    timeout: 10_000,
-  });
-  return /may run the following/.test(stdout ?? "");
-}
 
 function programsOf(runnerDir: string): string[] {
   const externals = join(runnerDir, "externals");
@@ -45,9 +35,6 @@ function programsOf(runnerDir: string): string[] {
   ];
 }
 
-/** A folder that is not there yet is as open as the one above it. */
-const nearestThere = (path: string): string => (existsSync(path) ? path : nearestThere(dirname(path)));
-
 function plainRunner(patient: Patient, runnerDir: string, user: User | undefined): Finding[] {
   const advice = `jobguard install --runner-dir ${shellQuote(runnerDir)} --single-use`;
   const plain = {
@@ -58,19 +45,14 @@ function plainRunner(patient: Patient, runnerDir: string, user: User | undefined
   };
   if (!user || user.uid === 0) return [plain];
   const isOpen = (path: string): boolean => writableThrough(user, path, topOf(patient)) !== undefined;
-  const onPath = (readIfThere(join(runnerDir, ".path"))?.toString().trim() ?? "")
+  const onPath = (readJobsFile(join(runnerDir, ".path"))?.toString().trim() ?? "")
     .split(delimiter)
     .filter(Boolean);
   const [programs, folders] = [
     programsOf(runnerDir).filter(isOpen),
     onPath.filter((folder) => !isAbsolute(folder) || isOpen(nearestThere(under(patient.root, folder)))),
   ];
-  const access = patient.root
-    ? []
-    : [
-        ...rootAccessOf(user, groupNamesOf(user), patient.env.DOCKER_HOST),
-        ...(hasSudo(user) ? ["sudo"] : []),
-      ];
+  const access = patient.root ? [] : waysToRoot(user, patient.env);
   const found = (list: string[], message: string, remedy = advice): Finding[] =>
     list.length > 0 ? [{ check, message: `${message}: ${list.join(", ")}`, advice: remedy }] : [];
   return [
@@ -83,7 +65,7 @@ function plainRunner(patient: Patient, runnerDir: string, user: User | undefined
 
 function sinceLastStart(setup: Setup, copies: Record<string, string>): Finding[] {
   const { handover, audit, job } = placesOf(setup);
-  const held = dig(parseJson(readIfThere(handover)?.toString() ?? ""), "copies");
+  const held = dig(parseJson(readJobsFile(handover)?.toString() ?? ""), "copies");
   const restart = `systemctl restart ${shellQuote(setup.unit)}`;
   if (held && JSON.stringify(held) !== JSON.stringify(copies))
     return [

@@ -8,8 +8,11 @@ import { keyId, parseRunnerKey } from "../../../identity/runner-key";
 import type { Settings } from "../../../policy/policy";
 import { canUse } from "../../../system/access";
 import { under } from "../../../system/files";
+import { jobsCredentials } from "../../policy/load";
+import { auditLogOf } from "./disks";
 import type { Finding } from "./finding";
-import { openUp, topOf, type Patient } from "./host";
+import { openUp } from "./host";
+import { topOf, type Patient } from "./patient";
 
 // The files that the policy names.
 
@@ -58,9 +61,9 @@ export function checkNamedFiles(patient: Patient, settings: Settings): Finding[]
   });
 }
 
-export function checkAuditLog(patient: Patient, { audit, folder }: Settings): Finding[] {
-  if (!audit?.file || !patient.user) return [];
-  const path = isAbsolute(audit.file) ? under(patient.root, audit.file) : resolve(folder, audit.file);
+export function checkAuditLog(patient: Patient, settings: Settings): Finding[] {
+  const path = auditLogOf(patient.root, settings);
+  if (!path || !patient.user) return [];
   // On a single-use runner it is root that writes the log.
   if (patient.singleUse)
     return existsSync(dirname(path))
@@ -99,7 +102,9 @@ export function checkKey(patient: Patient, settings: Settings): Finding[] {
   const check = "key";
   let id: string;
   try {
-    const text = credentialOnDisk(settings)() ?? "";
+    const text =
+      credentialOnDisk({ ...settings, copies: existsSync(path) ? jobsCredentials(settings) : undefined })() ??
+      "";
     id = method === "runner-key" ? `key ${keyId(parseRunnerKey(text).key)}` : "there";
   } catch (error) {
     return [

@@ -1,6 +1,15 @@
+import { statSync } from "node:fs";
 import { shellQuote } from "../../../base/text";
+import { hookVariable, nextHookVariable } from "../../../github/next-hook";
+import { EVENTS } from "../../../system/hook-copy";
+import { listeners } from "../../../system/runners";
+import { inheritedHook, isOurs, unkeptHook } from "../kept-hooks";
+import { Registry } from "../registry";
+import { servicesOf } from "../runner";
+import { listenersOf } from "../starting-variables";
 import type { Finding } from "./finding";
-import type { Patient } from "./host";
+import { installAgain } from "./host";
+import type { Patient } from "./patient";
 
 /** The variables that jobguard reads, such as `VAULT_ADDR` and `https_proxy`. The two hooks have their own check. */
 const READ_BY_JOBGUARD =
@@ -21,4 +30,62 @@ export function checkVariables({ file }: Patient): Finding[] {
         fix: `sed -i -E ${shellQuote(bare)} ${shellQuote(path)}`,
       };
     });
+}
+
+/** The admin's own hook, where jobguard's line hides it and does not run it. */
+export function checkKeptHooks(patient: Patient): Finding[] {
+  const { host, file, env } = patient;
+  return EVENTS.flatMap((event): Finding[] => {
+    if (!file || !isOurs(host, env[hookVariable(event)] ?? "/")) return [];
+    const [kept, inherited] = [env[nextHookVariable(event)], inheritedHook(host, file.lines, event, {})];
+    const follows = !kept || kept === new Registry(host).entry.inherited?.[event];
+    if (inherited && inherited !== kept && follows)
+      return [{ check: "hook", message: `your hook ${inherited} does not run`, fix: installAgain(patient) }];
+    const unkept = kept ? undefined : unkeptHook(host, event);
+    return unkept ? [{ check: "hook", message: unkept.message, advice: unkept.hint }] : [];
+  });
+}
+
+/** A runner reads its variables only when it starts. A single-use one is looked at with its unit. */
+export function checkRestart({ host, file, env, singleUse }: Patient): Finding[] {
+  if (!file || host.root || singleUse || process.platform !== "linux") return [];
+  const check = "runner";
+  const [unit] = servicesOf(host);
+  const name = hookVariable("STARTED");
+  const changedAt = statSync(file.path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  const running = file.isDotEnv ? listenersOf(host) : listeners();
+  const isOutdated = ({ startedAt, env: own }: (typeof running)[number]): boolean =>
+    file.isDotEnv
+      ? startedAt < changedAt || (!file.lines.get(name) && own[name] !== env[name])
+      : startedAt < changedAt && own[name] !== env[name];
+  const outdated = running.filter(isOutdated).map(({ folder }) => ({
+    check,
+    message: `the runner in ${folder} has not been restarted since its variables changed, and its jobs still get the old ones`,
+    fix: unit ? `systemctl restart ${shellQuote(unit.name)}` : "Restart the runner.",
+  }));
+  const isSeen = process.getuid?.() === 0;
+  return unit && isSeen && running.length === 0
+    ? [{ check, message: "the runner is not running", advice: `systemctl start ${shellQuote(unit.name)}` }]
+    : outdated;
+}
+
+/** Whether a list of paths, as in `/opt/lib:` or `./env.sh`, has one that starts from the working folder. */
+const LEADS_INTO_WORKSPACE: Record<string, (value: string) => boolean> = {
+  BASH_ENV: (value) => !/^[/$~]/.test(value),
+  LD_PRELOAD: (value) => value.split(/[ :]/).some((path) => path.includes("/") && !path.startsWith("/")),
+  LD_LIBRARY_PATH: (value) => value.split(/[:;]/).some((path) => !/^(?:\/|\$\{?ORIGIN)/.test(path)),
+};
+
+/** These act before the hook's first line, in the workspace, where an earlier job may have left files. */
+export function checkEarlyVariables({ env }: Patient): Finding[] {
+  const preloads = (value: string): boolean =>
+    Boolean(env[hookVariable("STARTED")]?.endsWith(".js")) &&
+    /(?:^|\s)(?:-r|--require|--import)\b/.test(value);
+  return Object.entries({ ...LEADS_INTO_WORKSPACE, NODE_OPTIONS: preloads })
+    .filter(([name, isUnsafe]) => env[name] && isUnsafe(env[name]))
+    .map(([name]) => ({
+      check: "env",
+      message: `${name} can load a job's code from the workspace before the hook's first line`,
+      fix: "Give it only absolute paths, or set it in the workflows that need it.",
+    }));
 }

@@ -1,25 +1,23 @@
 import { Deadline } from "../../../base/deadline";
-import { asFault } from "../../../base/fault";
 import type { Env } from "../../../base/files";
 import { digText } from "../../../base/json";
-import { credentialOnDisk } from "../../../identity/credential";
 import type { Job } from "../../../job";
-import type { Settings } from "../../../policy/policy";
-import { VaultAccess } from "../../../stores/vault/access";
+import { usesVault } from "../../../policy/needs";
+import type { Policy, Settings } from "../../../policy/policy";
+import type { VaultAccess } from "../../../stores/vault/access";
 import { applicantFor, guardApplicant } from "../../../stores/vault/applicant";
 import { VaultClient } from "../../../stores/vault/client";
 import { vaultConnection, type Connection } from "../../../stores/vault/connection";
 import { audiencesOf } from "../../../stores/vault/login";
-import type { Finding } from "./finding";
+import { failure, type Finding } from "./finding";
 
-const WAIT = 5000;
+export const WAIT = 5000;
 /** A JWT is backdated by this much. Vault's own leeway is what is left after it. */
 const SKEW_SECONDS = 30;
 
-function failure(check: string, error: unknown, fix: string): Finding {
-  const { message, hint } = asFault(error);
-  return { check, message, fix: hint ?? fix };
-}
+/** The starter policy says how to grant, long before it has a secret. */
+export const needsVaultCheck = (policy: Policy): boolean =>
+  usesVault(policy) || Object.keys(policy.vault ?? {}).some((key) => key !== "grants");
 
 async function checkNode(connection: Connection, address: string): Promise<Finding[]> {
   const check = "vault";
@@ -67,32 +65,25 @@ async function checkNode(connection: Connection, address: string): Promise<Findi
   }
 }
 
-async function checkLogin(settings: Settings, env: Env, job: Job): Promise<Finding[]> {
+export async function checkLogin(
+  settings: Settings,
+  env: Env,
+  access: VaultAccess,
+  job: Job,
+): Promise<{ works: boolean; findings: Finding[] }> {
   const { method = "runner-key" } = settings.vault?.auth ?? {};
   const check = "login";
-  if (method === "oidc") return [{ check, message: "not tried: only a job has an OIDC token" }];
+  if (method === "oidc") {
+    const message = "neither the login nor a rule's grant was tried: only a job has an OIDC token";
+    return { works: false, findings: [{ check, message, advice: "Run `jobguard check --vault`." }] };
+  }
   // With grants: rules there is no tier, and the guard's own role is the one that every pool has.
   const guard = settings.vault?.grants === "rules" ? guardApplicant(settings) : undefined;
   const { role, claims } = guard ?? applicantFor(settings, job);
-  const sent = {
-    check,
-    message: `as ${role}, with the claims ${JSON.stringify({ aud: audiencesOf(settings, env)[0], ...claims })}`,
-  };
-  const shown = method === "runner-key" ? [sent] : [];
-  const access = new VaultAccess({
-    settings,
-    env,
-    credential: credentialOnDisk(settings),
-    idToken: () => Promise.resolve(""),
-  });
-  try {
-    const { ok, reason } = await access[guard ? "guardSession" : "session"](
-      job,
-      undefined,
-      new Deadline(WAIT),
-    )("GET", "auth/token/lookup-self");
-    return [
-      ...shown,
+  const sent = `as ${role}, with the claims ${JSON.stringify({ aud: audiencesOf(settings, env)[0], ...claims })}`;
+  const session = access[guard ? "guardSession" : "session"](job, undefined, new Deadline(WAIT));
+  const outcome = await session("GET", "auth/token/lookup-self").then(
+    ({ ok, reason }): Finding =>
       ok
         ? { check, message: "Vault accepts the login" }
         : {
@@ -100,15 +91,18 @@ async function checkLogin(settings: Settings, env: Env, job: Job): Promise<Findi
             message: `the token does not work: ${reason}`,
             fix: "Replace it, or give its role the default policy.",
           },
-    ];
-  } catch (error) {
-    return [...shown, failure(check, error, "Run `jobguard vault setup`.")];
-  } finally {
-    await access.close(undefined, new Deadline(WAIT));
-  }
+    (error: unknown) => failure(check, error, "Run `jobguard vault setup`."),
+  );
+  return {
+    works: !outcome.fix,
+    findings: [...(method === "runner-key" ? [{ check, message: sent }] : []), outcome],
+  };
 }
 
-export async function checkVault(settings: Settings, env: Env, job: Job): Promise<Finding[]> {
+export async function checkNodes(
+  settings: Settings,
+  env: Env,
+): Promise<{ isUp: boolean; findings: Finding[] }> {
   try {
     const connection = vaultConnection(settings, env);
     const nodes = await Promise.all(connection.addresses.map((address) => checkNode(connection, address)));
@@ -119,10 +113,8 @@ export async function checkVault(settings: Settings, env: Env, job: Job): Promis
         message: "VAULT_SKIP_VERIFY turns the TLS check off",
         fix: "Unset it, and set vault.ca_cert.",
       });
-    return nodes.some(([first]) => !first?.fix)
-      ? [...findings, ...(await checkLogin(settings, env, job))]
-      : findings;
+    return { isUp: nodes.some(([first]) => !first?.fix), findings };
   } catch (error) {
-    return [failure("vault", error, "Correct the policy's vault: section.")];
+    return { isUp: false, findings: [failure("vault", error, "Correct the policy's vault: section.")] };
   }
 }

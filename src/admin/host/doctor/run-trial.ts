@@ -1,0 +1,137 @@
+import { mkdtempSync, rmSync, chmodSync } from "node:fs";
+import { dirname, join } from "node:path";
+import type { Env } from "../../../base/files";
+import { digList, digText, parseJson } from "../../../base/json";
+import { decodeText, inert } from "../../../base/text";
+import type { User } from "../../../base/users";
+import type { Policy } from "../../../policy/policy";
+import { copiesFor } from "../../../single-use/credentials";
+import { canUse } from "../../../system/access";
+import { copyHook, hookFiles } from "../../../system/hook-copy";
+import { runAs, standInFor, type Call } from "../../../system/run-as";
+import { environmentFilesOf } from "../../../system/runners";
+import { readJobsFile } from "../../../system/trusted";
+import { isTrusted, servicesOf } from "../runner";
+import type { Finding } from "./finding";
+import { nodesFor } from "./host";
+import type { Patient } from "./patient";
+import type { Trial } from "./trial";
+
+// Root's side of the trial. A job may have chosen the Node and the variables, so they get no more than a job's hook
+// would, and what comes back is only ever shown.
+
+const check = "trial";
+const TIME_LIMIT = 300_000;
+
+/** A fix from there becomes a comment, since the admin may paste it into a shell of root's. */
+function findingsIn(answer: string): Finding[] | undefined {
+  const result = parseJson(answer);
+  const comment = (text: string | undefined): string | undefined => text && `# ${inert(text)}`;
+  if (digText(result, "done") !== "true") return undefined;
+  return digList(result, "findings").map((each) => ({
+    check: digText(each, "check")?.replace(/\W/g, "") ?? check,
+    message: digText(each, "message") ?? "",
+    fix: comment(digText(each, "fix")),
+    advice: comment(digText(each, "advice")),
+  }));
+}
+
+/** The command may have been unpacked in root's home. */
+function withReadableHook<T>(source: string, user: User | undefined, work: (hook: string) => T): T {
+  if (!user || hookFiles(source).every((name) => canUse(user, join(source, name), "/", "read")))
+    return work(source);
+  const copy = mkdtempSync("/tmp/jobguard-doctor-");
+  try {
+    process.umask(0o022);
+    chmodSync(copy, 0o755);
+    copyHook(source, copy);
+    return work(copy);
+  } finally {
+    rmSync(copy, { recursive: true });
+  }
+}
+
+/** The server is the one that the runner is registered with. */
+function variablesFor({ env, file }: Patient): Env {
+  const registration = file?.isDotEnv ? readJobsFile(join(dirname(file.path), ".runner")) : undefined;
+  const url = digText(parseJson((registration && decodeText(registration)) ?? ""), "gitHubUrl");
+  return { GITHUB_SERVER_URL: url, ...env };
+}
+
+/** A trial that stays with this command's own user takes nothing from a file that someone else can write. */
+function untrustedSource({ host, file }: Patient): string | undefined {
+  const registration = file?.isDotEnv
+    ? [".runner", ".path"].map((name) => join(dirname(file.path), name))
+    : [];
+  const sources = [
+    ...(file ? [file.path] : []),
+    ...registration,
+    ...servicesOf(host).flatMap(environmentFilesOf),
+  ];
+  return sources.find((path) => !isTrusted(host, path));
+}
+
+/** The hook's own script starts the Node, so that it gets the same variables. The runner finds bash on its PATH. */
+function commandFor(node: string, hook: string): Pick<Call, "program" | "words"> {
+  const words = [join(hook, "dist/jobguard.js"), "trial"];
+  if (process.platform === "win32") return { program: node, words };
+  const script = 'source "$0" --functions; node=$1; shift; become_node "$@"';
+  return { program: "bash", words: ["--norc", "-c", script, join(hook, "job-started.sh"), node, ...words] };
+}
+
+export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFolder: string): Finding[] {
+  const { user, singleUse, root } = patient;
+  const own = process.getuid?.();
+  const isRunners = user !== undefined && user.uid !== 0 && (own === 0 || own === user.uid);
+  const untrusted = isRunners ? undefined : untrustedSource(patient);
+  if (untrusted) {
+    const fix = own === 0 ? "Name the runner's user with --user." : "Run doctor with sudo.";
+    return [{ check, message: `nothing was tried, since others can change ${untrusted}`, fix }];
+  }
+  const as = isRunners && own === 0 ? (singleUse ? standInFor(user) : user) : undefined;
+  const copies = singleUse && as && user ? copiesFor(policy, user) : undefined;
+  const candidates = root || policy.gitlab ? [] : nodesFor(patient);
+  const usable = candidates.filter((node) =>
+    // In its unit, a single-use runner reaches its Node by another way.
+    singleUse && as ? canUse(as, node, "/", "read") : isRunners || isTrusted({}, node),
+  );
+  const nodes = usable.length > 0 ? usable : [singleUse?.node ?? process.execPath];
+  const elsewhere =
+    !isRunners && user?.uid
+      ? [{ check, message: `it was not made as ${user.name}`, advice: "Run doctor with sudo." }]
+      : [];
+  const call = {
+    env: variablesFor(patient),
+    input: JSON.stringify({ ...trial, copies }),
+    timeout: TIME_LIMIT,
+  };
+
+  return withReadableHook(hookFolder, as, (hook) => {
+    const failures: string[] = [];
+    for (const program of nodes) {
+      const { answer, stderr, failure } = runAs(as, { ...call, ...commandFor(program, hook) });
+      const findings = findingsIn(answer);
+      const passedOver = failures.map((message) => ({
+        check,
+        message,
+        advice: "Jobs use the next Node. Update this system.",
+      }));
+      if (findings) return [...elsewhere, ...passedOver, ...findings];
+      if (failure === "ENOENT")
+        return [
+          {
+            check,
+            message: "the runner's PATH has no bash, which runs the hook",
+            fix: "Add its folder to the runner's .path.",
+          },
+        ];
+      const [said] = stderr.trim().slice(0, 200).split("\n");
+      failures.push(`${program} cannot run the hook: ${said || (failure ?? "it ended with no answer")}`);
+    }
+    return failures.map((message) => ({
+      check,
+      message,
+      fix: "Give the runner a Node 20 or later that its user can run here.",
+    }));
+  });
+}

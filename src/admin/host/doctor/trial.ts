@@ -1,0 +1,159 @@
+import { accessSync, closeSync, constants, existsSync, openSync } from "node:fs";
+import { dirname } from "node:path";
+import { Deadline } from "../../../base/deadline";
+import { causeOf, Fault } from "../../../base/fault";
+import type { Env } from "../../../base/files";
+import { credentialOnDisk } from "../../../identity/credential";
+import { ORIGINS, type Job } from "../../../job";
+import { COLLECTOR_WAIT } from "../../../pipeline/report";
+import { exampleOf } from "../../../policy/example";
+import type { Policy } from "../../../policy/policy";
+import { probeCollector } from "../../../report/collector";
+import { fill, insertsOf } from "../../../secrets/path";
+import { VaultAccess } from "../../../stores/vault/access";
+import { readVaultText } from "../../../stores/vault/document";
+import { VaultStore } from "../../../stores/vault/store";
+import { appFindings } from "../../vault/github-app";
+import { auditLogOf } from "./disks";
+import { failure, type Finding } from "./finding";
+import { checkGrants, cloudFindings } from "./grants";
+import { openPolicy, policyFailures } from "./policy";
+import { checkLogin, checkNodes, needsVaultCheck, WAIT } from "./vault";
+
+// What a job's hook does, done as the runner's user, with its Node and its variables. No value leaves this process.
+
+export interface Trial {
+  /** The policy. */
+  path: string;
+  root?: string;
+  /** The repository that the first login claims. */
+  repository: string;
+  opensLog: boolean;
+  /** On a single-use runner, the credentials that root would hand over. */
+  copies?: Record<string, string>;
+}
+
+/** Owner and mode do not show an ACL, a read-only mount or an immutable file. */
+function tryLog(path: string | undefined): Finding[] {
+  try {
+    if (path && existsSync(path))
+      closeSync(openSync(path, constants.O_WRONLY | constants.O_APPEND | constants.O_NONBLOCK));
+    else if (path) accessSync(dirname(path), constants.W_OK);
+    return [];
+  } catch (error) {
+    const message = `the runner's user cannot write ${path}: ${causeOf(error)}`;
+    return [{ check: "audit", message, fix: "Let that user append to it." }];
+  }
+}
+
+async function tryCollector(policy: Policy, env: Env): Promise<Finding[]> {
+  const url = policy.audit?.url;
+  if (!url) return [];
+  const reason = await probeCollector(url, policy, env, new Deadline(COLLECTOR_WAIT));
+  const message = reason ?? `the audit collector ${new URL(url).origin} takes a line`;
+  return [{ check: "audit", message, fix: reason && "Check audit.url, audit.headers and the collector." }];
+}
+
+type FromVault = (place: string) => Promise<string[]>;
+
+/** Gives the documents at a place. Where it has `${origin}`, only the jobs of an origin that has none are refused. */
+function includer(policy: Policy, access: () => VaultAccess, job: Job, findings: Finding[]): FromVault {
+  return async (place) => {
+    const texts = new Set<string>();
+    for (const origin of insertsOf(place).includes("origin") ? ORIGINS : (["internal"] as const)) {
+      const store = new VaultStore(
+        access().guardSession({ ...job, origin }, undefined, new Deadline(WAIT)),
+        policy.vault,
+      );
+      try {
+        texts.add(await readVaultText(store, fill(place, { origin }, policy.pool), "policy"));
+      } catch (error) {
+        const { message, fix } = failure(
+          "policy",
+          error,
+          "Store that document, and run `jobguard vault setup`.",
+        );
+        const isAbsent = origin !== "internal" && error instanceof Fault && error.code === "secret-missing";
+        const whose = insertsOf(place).includes("origin") ? `each job of the origin ${origin}` : "every job";
+        findings.push({
+          check: "policy",
+          message: `${whose} is refused: cannot include ${place}: ${message}`,
+          [isAbsent ? "advice" : "fix"]: fix,
+        });
+      }
+    }
+    return [...texts];
+  };
+}
+
+async function tryApp(policy: Policy, env: Env, access: () => VaultAccess, job: Job): Promise<Finding[]> {
+  if (!policy.github) return [];
+  const check = "github";
+  const found = await appFindings(policy, env, (deadline) => access().guardSession(job, undefined, deadline));
+  return found.length === 0
+    ? [{ check, message: "the App has each installation and permission that the rules name" }]
+    : found.map(({ message, fix }) => ({
+        check,
+        message,
+        fix,
+        advice: fix ? undefined : "Run a job to try it.",
+      }));
+}
+
+async function loadAsJob(trial: Trial, fromVault: FromVault): Promise<Policy> {
+  const { file, policy } = openPolicy(trial.path, trial.root);
+  policy.copies = trial.copies && new Map(Object.entries(trial.copies));
+  await file.include(policy, fromVault);
+  return policy;
+}
+
+/** The rules in Vault can only be read once the login works. */
+async function tryServers(
+  trial: Trial,
+  local: Policy,
+  env: Env,
+  access: () => VaultAccess,
+): Promise<Finding[]> {
+  const { repository } = trial;
+  const job = exampleOf({ repository, event: "push", ref: "refs/heads/main", runner: "jobguard-doctor" });
+  const nodes = needsVaultCheck(local) ? await checkNodes(local, env) : undefined;
+  const login = nodes?.isUp ? await checkLogin(local, env, access(), job) : undefined;
+  const findings = [...(nodes?.findings ?? []), ...(login?.findings ?? [])];
+  const noteInvalid = (error: unknown): Policy => {
+    findings.push(...policyFailures(error));
+    return local;
+  };
+  const policy = login?.works
+    ? await loadAsJob(trial, includer(local, access, job, findings)).catch(noteInvalid)
+    : local;
+  return [
+    ...findings,
+    ...(login?.works ? await checkGrants(policy, access()) : []),
+    ...cloudFindings(policy),
+    ...(await tryApp(policy, env, access, job)),
+  ];
+}
+
+export async function tryAsJob(trial: Trial, env: Env): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  let opened: VaultAccess | undefined;
+  try {
+    const settings = await loadAsJob(trial, () => Promise.resolve([]));
+    const identity = {
+      settings,
+      env,
+      credential: credentialOnDisk(settings),
+      idToken: () => Promise.resolve(""),
+    };
+    if (trial.opensLog) findings.push(...tryLog(auditLogOf(trial.root, settings)));
+    findings.push(...(await tryCollector(settings, env)));
+    findings.push(...(await tryServers(trial, settings, env, () => (opened ??= new VaultAccess(identity)))));
+  } catch (error) {
+    findings.push(...policyFailures(error));
+  }
+  const left = await opened?.close(undefined, new Deadline(WAIT));
+  const advice = "Give its role the default policy.";
+  return left
+    ? [...findings, { check: "login", message: `a token is left to expire: ${left}`, advice }]
+    : findings;
+}

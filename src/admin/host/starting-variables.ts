@@ -1,0 +1,48 @@
+import { join } from "node:path";
+import type { Env } from "../../base/files";
+import { under } from "../../system/files";
+import { RunnerEnv } from "../../system/runner-env";
+import { environmentFilesOf, environmentOf, listeners, type Listener } from "../../system/runners";
+import { readJobsFile } from "../../system/trusted";
+import { envFileOf, isTrusted, runnerFolderOf, servicesOf, SYSTEM_VARIABLES, type Host } from "./runner";
+
+// What a runner has in its environment before it reads `.env`, whose lines win over it.
+
+export function listenersOf(host: Host): Listener[] {
+  const folder = !host.root && runnerFolderOf(host);
+  return folder ? listeners().filter((listener) => listener.folder === folder) : [];
+}
+
+/** By the admin's own word: the runner's unit. A runner that has none is started from a login, with the system's. */
+export function startingVariables(host: Host): Env {
+  if (!host.runnerDir) return {};
+  const units = servicesOf(host);
+  const isAdmins = (path: string): boolean => path !== envFileOf(host) && isTrusted(host, path);
+  const system = under(host.root, SYSTEM_VARIABLES);
+  if (units.length === 0) return isAdmins(system) ? new RunnerEnv(readJobsFile(system)).variables() : {};
+  return Object.assign({}, ...units.map((unit) => environmentOf(unit, host.root, isAdmins))) as Env;
+}
+
+/** GitHub's runsvc.sh has a line that invites the admin to set variables there. */
+const START_SCRIPTS = ["runsvc.sh", "bin/runsvc.sh", "run.sh"];
+
+/** Where else the variable is set: in a script, or in a place that a job can write. Each value, with its place. */
+export function otherSettingsOf(host: Host, name: string): { value: string; place: string }[] {
+  const folder = runnerFolderOf(host);
+  if (!folder) return [];
+  const units = servicesOf(host);
+  const files = [
+    ...START_SCRIPTS.map((script) => join(folder, script)),
+    ...units.flatMap(environmentFilesOf).map((path) => under(host.root, path)),
+  ].filter((path) => path !== envFileOf(host));
+  const assignment = new RegExp(`^[^#\\n]*\\b${name}=["']?([^\\s"';]+)`, "m");
+  const inText = (text: string, place: string): { value?: string; place: string } => ({
+    value: assignment.exec(text)?.[1],
+    place,
+  });
+  return [
+    ...files.map((path) => inText(readJobsFile(path)?.toString() ?? "", path)),
+    ...units.map((unit) => inText(unit.all("ExecStart").join("\n"), unit.name)),
+    ...listenersOf(host).map(({ env }) => ({ value: env[name], place: "the running runner's environment" })),
+  ].flatMap(({ value, place }) => (value ? [{ value, place }] : []));
+}

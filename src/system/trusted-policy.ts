@@ -1,0 +1,23 @@
+import { resolve } from "node:path";
+import type { Settings } from "../policy/policy";
+import { filesUnder } from "./files";
+import type { Owners } from "./owners";
+import { expectTrusted } from "./trusted";
+
+export const includedPaths = ({ include = [], folder }: Settings): string[] =>
+  include.flatMap((entry) => (typeof entry === "string" ? resolve(folder, entry) : []));
+
+/** The included files and folders, with all that is in those. */
+export const includedFiles = (settings: Settings): string[] =>
+  includedPaths(settings).flatMap((path) => [path, ...filesUnder(path).map((name) => resolve(path, name))]);
+
+/** An included rule decides what Vault grants, and a CA decides which server is given a token. */
+export function expectTrustedParts(settings: Settings, owners?: Owners, top?: string): void {
+  const { vault, audit, gitlab, folder } = settings;
+  // A folder comes before its files, so that a job's folder is not even listed.
+  for (const path of includedPaths(settings)) expectTrusted(path, "the include", owners, top);
+  for (const path of includedFiles(settings)) expectTrusted(path, "the include", owners, top);
+  for (const path of [vault?.ca_cert, audit?.ca_cert, gitlab?.ca_cert])
+    if (path) expectTrusted(resolve(folder, path), "the CA", owners, top);
+  if (gitlab?.runner_config) expectTrusted(gitlab.runner_config, "the runner's settings", owners, top);
+}
