@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { Fault } from "../base/fault";
 import { writeAll, type Env } from "../base/files";
+import { inertJson } from "../base/text";
 import { DEFAULT_POLICY } from "../policy/load";
 import { present } from "./terminal";
 
@@ -16,9 +17,8 @@ export type Register = (program: Command, context: Context) => void;
 
 export const say = (...texts: string[]): void => writeAll(1, present(texts, 1));
 export const note = (...texts: string[]): void => writeAll(2, present(texts, 2));
-/** The escape keeps the JSON's meaning, and keeps a runner from finding a command in it. */
 export const sayJson = (value: unknown): void =>
-  writeAll(1, `${JSON.stringify(value, undefined, 2).replaceAll("##[", "#\\u0023[")}\n`);
+  writeAll(1, `${inertJson(JSON.stringify(value, undefined, 2))}\n`);
 
 export const noteFault = ({ message, hint }: Fault): void =>
   note(`jobguard: ${message}.`, ...(hint ? [hint] : []));

@@ -63,8 +63,8 @@ export async function runCommand(words: string[], given: Omit<Context, "status">
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : failed;
     if (errorCode(error) === "EPIPE") return failed;
-    if (error instanceof PolicyFault) note(...error.problems.map(showProblem), `jobguard: ${error.message}.`);
-    else noteFault(asFault(error));
+    if (error instanceof PolicyFault) note(...error.problems.map(showProblem));
+    noteFault(asFault(error));
     if (["EACCES", "EPERM"].includes(errorCode(error) ?? "") && process.getuid?.()) note("Run it with sudo.");
     return failed;
   }

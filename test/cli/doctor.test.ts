@@ -76,7 +76,7 @@ test.each([
     /damaged/,
   ],
   [(host) => chmodSync(at(host, "opt/hook/dist"), 0o700), /cannot read dist/],
-  [(host) => host.setPolicy("version: 1\nalow: 1"), /unknown key "alow"/],
+  [(host) => host.setPolicy("version: 1\nalow: 1"), /policy.yaml:2:1: unknown key =>/],
   [
     (host) => chmodSync(at(host, "opt/hook/dist/job-started.js"), 0o666),
     /can change the hook through .*job-started.js => chown/,

@@ -10,17 +10,19 @@ test("no output has a branch's control or bidirectional characters, and JSON and
   const host = new Host({ allow: [{ ...APP, name: odd }], chat: { webhook: chat.address, on: "admission" } });
   expectAdmitted(await host.run({ ref }));
   const output = async (...words) => (await host.cli([...words, host.auditFile])).stdout;
-  const [yaml, suggested, ...others] = await Promise.all([
+  const [yaml, suggested, explained, ...others] = await Promise.all([
     output("suggest"),
     output("suggest", "--json"),
+    output("explain", "--json"),
     output("log"),
+    output("log", "--json"),
     output("log", "--metrics"),
   ]);
   const [line, posted] = [readFileSync(host.auditFile, "utf8"), chat.requests[0].body];
-  for (const text of [yaml, suggested, ...others, line, posted]) {
+  for (const text of [yaml, suggested, explained, ...others, line, posted]) {
     expect(text).toContain("u202e");
     expect(text).not.toMatch(/(?!\n)[\p{Cc}\p{Bidi_Control}]/u);
   }
   expect([yaml, JSON.parse(suggested).policy].map((text) => parse(text).allow[0].ref)).toEqual([ref, ref]);
-  expect([line, posted].map((text) => JSON.parse(text).job.ref)).toEqual([ref, ref]);
+  expect([explained, line, posted].map((text) => JSON.parse(text).job.ref)).toEqual([ref, ref, ref]);
 });

@@ -323,12 +323,7 @@ describe("bad input stops the job and names the cause", () => {
   test.each([
     ["no policy", undefined, {}, /cannot read the policy .*: no such file/],
     ["an empty policy", "", {}, /the policy is empty/],
-    [
-      "a misspelt key",
-      "version: 1\nalow: []\n",
-      {},
-      /policy.yaml:2:1: unknown key "alow". Did you mean "allow"\?/,
-    ],
+    ["a misspelt key", "version: 1\nalow: []\n", {}, /policy.yaml:2:1: unknown key(?! ")/],
     [
       "a relative policy path",
       { allow: [APP] },
@@ -379,7 +374,7 @@ describe("bad input stops the job and names the cause", () => {
       ],
     });
     const { log } = await host.run();
-    expect(log).toContain("repository has a value that is an address, not a name");
+    expect(log).toContain("repository is not valid");
     expect(log).not.toContain("stealth");
   });
 
