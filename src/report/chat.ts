@@ -5,7 +5,7 @@ import { digText, parseJson, type Fields } from "../base/json";
 import { inertJson } from "../base/text";
 import { send } from "../net/http";
 import type { Route } from "../net/messages";
-import { quoteServer } from "../net/quote";
+import { describeAnswer, secretPartsOf } from "../net/quote";
 import { retry } from "../net/retry";
 import type { ChatSettings, Value } from "../policy/schema/settings";
 import {
@@ -41,19 +41,6 @@ function messageFor({ settings, thread }: Channel, notice: Notice): Fields {
     pending_post_id: randomUUID(),
     message: markdownMessage(notice, 3000),
   };
-}
-
-/** Slack answers with a word such as `channel_not_found`, and the others with JSON. A gateway's page says nothing. */
-function errorIn(text: string): string {
-  const body = parseJson(text);
-  if (body === undefined) return text.includes("<") ? "" : text;
-  return digText(body, "message") ?? digText(body, "error", "message") ?? digText(body, "error") ?? "";
-}
-
-/** A webhook's URL is its password, and a server may repeat any piece of it. The longest come first. */
-function secretPartsOf({ pathname, search, searchParams, password }: URL): string[] {
-  const pieces = [pathname, ...`${pathname}${search}`.split(/[/?&=]/), ...searchParams.values(), password];
-  return pieces.filter((piece) => piece.length > 3).sort((a, b) => b.length - a.length);
 }
 
 /** One job's messages. Nothing here throws or makes its caller wait, but `flush`. */
@@ -107,13 +94,13 @@ export class Chat {
       headers,
       body: inertJson(JSON.stringify(messageFor(channel, notice))),
     };
-    const { status, text } = await retry(() => send(request, this.route, deadline), deadline, {
+    const response = await retry(() => send(request, this.route, deadline), deadline, {
       maxRetries: 2,
     });
-    if (status < 200 || status > 299) {
-      const said = quoteServer(errorIn(text), [bearer, ...(mattermost ? [] : secretPartsOf(url))]);
-      throw new Fault("network", `${url.origin} answered ${status}${said && `: ${said}`}`);
+    if (response.status < 200 || response.status > 299) {
+      const confidential = [bearer, ...(mattermost ? [] : secretPartsOf(url))];
+      throw new Fault("network", `${url.origin} ${describeAnswer(response, confidential)}`);
     }
-    channel.thread ??= digText(parseJson(text), "id");
+    channel.thread ??= digText(parseJson(response.text), "id");
   }
 }
