@@ -26,7 +26,11 @@ function orNothing<T>(read: () => T[]): T[] {
 }
 
 const certificatesIn = (file: string): string[] =>
-  orNothing(() => (statSync(file).isFile() ? (readFileSync(file, "latin1").match(CERTIFICATE) ?? []) : []));
+  orNothing(() =>
+    statSync(file, { throwIfNoEntry: false })?.isFile()
+      ? (readFileSync(file, "latin1").match(CERTIFICATE) ?? [])
+      : [],
+  );
 
 const filesIn = (folder: string): string[] =>
   orNothing(() => readdirSync(folder).map((name) => join(folder, name)));
@@ -40,14 +44,19 @@ function platformStore(): string[] {
 const bundlesOf = (env: Env): string[] => (env.SSL_CERT_FILE ? [env.SSL_CERT_FILE] : BUNDLES);
 const foldersOf = (env: Env): string[] => (env.SSL_CERT_DIR ? env.SSL_CERT_DIR.split(delimiter) : FOLDERS);
 
-function systemRoots(env: Env, inFolder: (folder: string) => string[]): string[] {
-  const files = [...bundlesOf(env), ...foldersOf(env).flatMap(inFolder), env.NODE_EXTRA_CA_CERTS ?? ""];
-  return [...platformStore(), ...[...new Set(files)].flatMap(certificatesIn)];
+function systemFiles(env: Env, inFolder: (folder: string) => string[]): string[] {
+  return [
+    ...new Set([...bundlesOf(env), ...foldersOf(env).flatMap(inFolder), env.NODE_EXTRA_CA_CERTS ?? ""]),
+  ];
 }
 
 /** Node's own roots and the system's, each once, since parsing one takes time. */
 export function trustedRoots(env: Env): string[] {
-  const all = [...tls.rootCertificates, ...systemRoots(env, filesIn)];
+  const all = [
+    ...tls.rootCertificates,
+    ...platformStore(),
+    ...systemFiles(env, filesIn).flatMap(certificatesIn),
+  ];
   return [...new Map(all.map((pem) => [pem.replace(/\s/g, ""), pem])).values()];
 }
 
@@ -61,22 +70,26 @@ const startOf = (pem: string): string => pem.slice(BEGIN, BEGIN + 64);
 const issuerIn = (pem: string): string =>
   Buffer.from(pem.slice(BEGIN, BEGIN + 300), "base64").toString("latin1");
 
-const FEW_FILES = 32;
+const FEW = 20;
+
+/** An admin's roots are added at one end of a bundle. Its middle is the public ones. */
+const endsOf = (bundle: string[]): string[] => [...bundle.slice(0, FEW), ...bundle.slice(FEW).slice(-FEW)];
 
 /** A folder with many entries is the system's index of its bundle, made of links. An admin's own are files. */
 function ownFilesIn(folder: string): string[] {
   const entries = orNothing(() => readdirSync(folder, { withFileTypes: true }));
   return entries
-    .filter((entry) => entries.length <= FEW_FILES || entry.isFile())
+    .filter((entry) => entries.length <= FEW || entry.isFile())
     .map(({ name }) => join(folder, name));
 }
 
 /**
- * A guess at which of the trusted roots a server needs: the common public ones, and those that the system has beyond Node's,
- * as a company's is. It only leaves roots out, so a wrong guess costs time and changes no verdict.
+ * A guess at which of the trusted roots a server needs: the common public ones, and those that an admin seems to have added
+ * to the system. It only leaves roots out, so a wrong guess costs time and changes no verdict.
  */
 export function likelyRoots(env: Env): string[] {
-  const own = new Map(systemRoots(env, ownFilesIn).map((pem) => [startOf(pem), pem]));
+  const inFiles = systemFiles(env, ownFilesIn).flatMap((file) => endsOf(certificatesIn(file)));
+  const own = new Map([...platformStore(), ...inFiles].map((pem) => [startOf(pem), pem]));
   for (const pem of tls.rootCertificates) own.delete(startOf(pem));
   return [...own.values(), ...tls.rootCertificates.filter((pem) => COMMON_CA.test(issuerIn(pem)))];
 }

@@ -153,3 +153,14 @@ test("a one-use secret id that the lost login spent is named as the cause", asyn
   host.use({ allow, vault: { address, auth: { method: "approle", role_id: "once", key } } });
   expectStopped(await host.run(), "may have used up the secret id");
 });
+
+test("vault setup goes on when the mount that it enabled loses its answer", async () => {
+  const front = await losing(/POST \/v1\/sys\/auth\//);
+  host.use({ pool: "second", allow, vault: { address: front.address } });
+  const { status, text } = await host.cli(["vault", "setup"], { env: { VAULT_TOKEN: vault.token } });
+  expect(status, text).toBe(0);
+  expect(
+    front.requests.filter(({ method, url }) => method === "POST" && url.includes("sys/auth/")),
+  ).toHaveLength(2);
+  expectAdmitted(await host.run(), GIVEN);
+});

@@ -2,7 +2,7 @@ import { Fault } from "../../base/fault";
 import { dig, digText, isFields, type Fields } from "../../base/json";
 import { inertJson, shellQuote } from "../../base/text";
 import { keyId } from "../../identity/runner-key";
-import { expectOk, type Session } from "../../stores/vault/client";
+import { expectOk, refusedAsRepeat, type Session } from "../../stores/vault/client";
 import { ADMIN, type Browser } from "./browser";
 import { ACCESSOR_VARIABLE, setupWrites, type Write } from "./objects";
 import type { Planned } from "./plan";
@@ -16,7 +16,9 @@ const writesWith = (plan: Planned, accessor: string): Write[] =>
 export async function applySetup(session: Session, plan: Planned): Promise<string[]> {
   for (const path of plan.missing) {
     const kind = path.startsWith("sys/auth") ? { type: "jwt" } : { type: "kv", options: { version: "2" } };
-    expectOk(await session("POST", path, kind), `enable ${path}`, "store", ADMIN);
+    const answer = await session("POST", path, kind);
+    const isEnabled = refusedAsRepeat(answer) && answer.reason.includes("already in use");
+    if (!isEnabled) expectOk(answer, `enable ${path}`, "store", ADMIN);
   }
   const accessor = digText((await session("GET", "sys/auth")).body, "data", `${plan.authMount}/`, "accessor");
   if (!accessor)
