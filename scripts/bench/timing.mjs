@@ -1,4 +1,6 @@
 // How the benchmark times a process, and prints a row.
+import { renameSync } from "node:fs";
+import { join } from "node:path";
 import { exec, githubVariables, Host } from "../../test/support/host.mjs";
 import { REPORT_MEMORY } from "./baselines.mjs";
 
@@ -41,7 +43,12 @@ export async function peak(command) {
   // The shell wrapper lets NODE_OPTIONS load nothing, so it finds a `node` that does.
   work.write("measured/node", `#!/bin/sh\nexec ${node} --require ${preload} "$@"`, { mode: 0o755 });
   const env = { NODE_OPTIONS: `--require ${preload}`, PATH: `${work.folder}/measured:${process.env.PATH}` };
-  const { text } = await once({ ...command, env: { ...command.env, ...env } });
+  // It looks on PATH only if the runner that this process plays has no Node of its own.
+  const externals = join(process.argv0, "../../externals");
+  renameSync(externals, `${externals}.away`);
+  const { text } = await once({ ...command, env: { ...command.env, ...env } }).finally(() =>
+    renameSync(`${externals}.away`, externals),
+  );
   return (Number(/peak (\d+)/.exec(text)[1]) * 1024) / 1e6;
 }
 
