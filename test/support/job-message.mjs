@@ -87,8 +87,14 @@ export function jobMessage({ id, address, service }, job) {
     jobId: id,
     jobName: "__default",
     jobDisplayName: settings["system.github.job"],
-    plan: { planType: "actions", planId },
-    timeline: { id: planId },
+    // The empty values are those that the Worker would fill in, and log.
+    plan: {
+      ...{ scopeIdentifier: "00000000-0000-0000-0000-000000000000", planType: "actions", version: 0, planId },
+      ...{ planGroup: null, artifactUri: null, artifactLocation: null, definition: null, owner: null },
+    },
+    timeline: { id: planId, changeId: 0, location: null },
+    requestId: 0,
+    lockedUntil: "0001-01-01T00:00:00",
     fileTable: [`.github/workflows/${facts.workflow ?? "build.yml"}`],
     mask: GITHUB_MASKS.map((value) => ({ type: "regex", value })),
     variables: Object.fromEntries([
@@ -98,10 +104,12 @@ export function jobMessage({ id, address, service }, job) {
     resources: {
       endpoints: [
         {
+          data: { ResultsServiceUrl: address, GenerateIdTokenUrl: idTokenUrl },
           name: "SystemVssConnection",
           url: service,
-          data: { ResultsServiceUrl: address, GenerateIdTokenUrl: idTokenUrl },
-          authorization: { scheme: "OAuth", parameters: { AccessToken: bearerToken(id) } },
+          authorization: { parameters: { AccessToken: bearerToken(id) }, scheme: "OAuth" },
+          isShared: false,
+          isReady: true,
         },
       ],
     },

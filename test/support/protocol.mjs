@@ -1,13 +1,25 @@
 // How the runner reads what a step writes. It shares no code with src/, so that it can catch a mistake there.
 
+const COMMANDS =
+  `add-mask add-matcher add-path debug echo endgroup error group notice remove-matcher save-state
+  set-env set-output stop-commands warning`.split(/\s+/);
+/** The runner searches by the rules of a language, in which such a character is one with the one before it. */
+const JOINS = /^[\p{M}\p{Emoji_Modifier}\u0e33\u0eb3\uff9e\uff9f]/u;
+
+/** The present syntax, and then the old one, which counts anywhere in a line. Only the first start of each is tried. */
+const SYNTAXES = [
+  [/^[\s\u0085]*::([^ :]+)(?: [^]*?)?::([^]*)$/, /%(0D|0A|25)/g],
+  [/##\[([^ \]]*)[^\]]*\]([^]*)$/, /%(0D|0A|25|3B|5D)/g],
+];
+
 export function parseCommand(line) {
-  const current = /^\s*::([\w-]+)(?: [^]*?)?::([^]*)$/.exec(line);
-  const found = current ?? /##\[([\w-]+)[^\]]*\]([^]*)$/.exec(line);
-  if (!found) return undefined;
-  return {
-    name: found[1],
-    data: found[2].replaceAll("%0D", "\r").replaceAll("%0A", "\n").replaceAll("%25", "%"),
-  };
+  for (const [syntax, escape] of SYNTAXES) {
+    const [, word, data] = syntax.exec(line) ?? [];
+    const name = word?.toLowerCase();
+    if (COMMANDS.includes(name) && !JOINS.test(data))
+      return { name, data: data.replace(escape, (_, hex) => String.fromCharCode(parseInt(hex, 16))) };
+  }
+  return undefined;
 }
 
 export function parseVariables(text, complain = () => {}) {
@@ -28,7 +40,7 @@ export function parseVariables(text, complain = () => {}) {
             .splice(0, end + 1)
             .slice(0, -1)
             .join("\n");
-    if (name !== "NODE_OPTIONS") variables[name] = value.split("\0")[0];
+    if (name.toUpperCase() !== "NODE_OPTIONS") variables[name] = value.split("\0")[0];
   }
   return variables;
 }

@@ -53,6 +53,8 @@ pipe?.once("data", async (bytes) => {
   else shutDown();
 });
 
+process.on("SIGINT", () => {});
+
 // .NET 10 has no handler for SIGTERM, which so ends the process at once.
 if (job.runtime !== 10) {
   process.on("SIGTERM", () => {
@@ -82,13 +84,25 @@ function eachLine(stream) {
   stream.on("end", () => rest && scan(rest));
 }
 
+/** .NET ignores that signal, and its children inherit that. Node resets it for its own. */
+const IGNORING_SIGPIPE = process.platform === "linux" ? ["/usr/bin/env", "--ignore-signal=PIPE"] : [];
+
+/** A line that the Worker cannot read fails the step. */
+function readVariables(path) {
+  return parseVariables(readFileSync(path, "utf8"), (complaint) => {
+    state.failed = true;
+    scan(complaint);
+  });
+}
+
 let sequence = 0;
 async function execute(name, program, words, extra) {
   const files = Object.fromEntries(
     ["ENV", "PATH", "OUTPUT"].map((kind) => [`GITHUB_${kind}`, join(job.folder, `${kind}-${sequence++}`)]),
   );
   for (const path of Object.values(files)) writeFileSync(path, "");
-  const child = spawn(program, words, {
+  const [first, ...rest] = [...IGNORING_SIGPIPE, program, ...words];
+  const child = spawn(first, rest, {
     cwd: job.workspace,
     env: { ...files, ...job.env, ...extra },
     stdio: ["ignore", "pipe", "pipe"],
@@ -104,10 +118,11 @@ async function execute(name, program, words, extra) {
   state.child = undefined;
   state.failed ||= status !== 0;
   // The files are applied even after a failure.
-  const variables = parseVariables(readFileSync(files.GITHUB_ENV, "utf8"), scan);
+  const variables = readVariables(files.GITHUB_ENV);
   Object.assign(state.variables, variables);
-  state.paths.unshift(...readFileSync(files.GITHUB_PATH, "utf8").split("\n").filter(Boolean));
-  const outputs = Object.entries(parseVariables(readFileSync(files.GITHUB_OUTPUT, "utf8"), scan));
+  const added = readFileSync(files.GITHUB_PATH, "utf8").split("\n").filter(Boolean);
+  state.paths = [...new Set([...added.reverse(), ...state.paths])];
+  const outputs = Object.entries(readVariables(files.GITHUB_OUTPUT));
   emit({
     ended: name,
     status,
