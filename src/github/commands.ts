@@ -10,6 +10,12 @@ const escapeData = (text: string): string =>
 const escapeProperty = (text: string): string =>
   escapeData(text).replaceAll(":", "%3A").replaceAll(",", "%2C");
 
+/**
+ * The runner takes a combining mark for part of the colon before it. It then sees no command, and prints the line,
+ * with any secret in it. A line break keeps the two apart, and the runner masks each line of a value by itself.
+ */
+const dataOf = (text: string): string => escapeData(/^[^ -~\r\n]/.test(text) ? `\n${text}` : text);
+
 export function formatMessage(
   level: Level,
   lines: string[],
@@ -19,11 +25,11 @@ export function formatMessage(
   const named = Object.entries(properties).map(
     ([name, value]) => `${name}=${escapeProperty(inert(String(value)))}`,
   );
-  return level === "info" ? `${text}\n` : `::${level} ${named.join(",")}::${escapeData(text)}\n`;
+  return level === "info" ? `${text}\n` : `::${level} ${named.join(",")}::${dataOf(text)}\n`;
 }
 
 export const formatMasks = (masks: string[]): string =>
-  masks.map((mask) => `::add-mask::${escapeData(mask)}\n`).join("");
+  masks.map((mask) => `::add-mask::${dataOf(mask)}\n`).join("");
 
 export const log = (level: Level, lines: string[]): void => writeAll(STDOUT, formatMessage(level, lines));
 export const addMasks = (masks: string[]): void => writeAll(STDOUT, formatMasks(masks));

@@ -88,6 +88,20 @@ test("no way of printing shows a secret, nor does a step's header or the Worker'
     expect(log + runner.workerLog()).not.toContain(piece);
 });
 
+test("a value that starts with a combining mark is masked, and not printed with the command that masks it", async () => {
+  const starts = ["\u0301", "\u0e33", "\u{1f3fb}", "\uff9e", "\u200d\u0301", "\u0001\u0301", "first\n\u093e"];
+  const values = Object.fromEntries(
+    starts.map((start, index) => [`V${index}`, `${start}Zq7w1Nf5Hs8b${index}`]),
+  );
+  await vault.put(`${PATH}-marks`, values);
+  give({ "*": `${PATH}-marks` });
+  const run = Object.keys(values).map((name) => `echo "$${name}>"`);
+  const result = await runner.run({ steps: [{ run: run.join("\n") }] });
+  expectServed(result, []);
+  expect(result.log).not.toContain("Zq7w");
+  expect(result.log.match(/^\*\*\*>$/gm)).toHaveLength(starts.length);
+});
+
 test("a job's output that holds a secret does not leave the runner", async () => {
   give({ TOKEN: `${PATH}#TOKEN` });
   const run =
@@ -99,7 +113,7 @@ test("a job's output that holds a secret does not leave the runner", async () =>
 
 test("a step finds the jobguard command, and masks a value of its own", async () => {
   host.use({ allow: [APP] });
-  const run = 'V=$(echo Zq7w1Nf5Hs8bKd3 | rev); echo "$V" | jobguard mask; echo "<$V>"';
+  const run = 'V=$(echo Zq7w1Nf5Hs8bKd3 | tr a-z A-Z); echo "$V" | jobguard mask; echo "<$V>"';
   const result = await runner.run({ steps: [{ run }] });
   expectServed(result, []);
   expect(result.log).toContain("<***>");
