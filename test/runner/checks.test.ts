@@ -67,6 +67,29 @@ describe("actions", () => {
     expectRefused(await runner.run(nested), "other/inner/lint@releases/v2, inside another action, is not on");
   });
 
+  test.each([
+    ["a/b@release/v1", "a/b@release/v1", "action.yml"],
+    ["a/b/sub@v1", "a/b@v1", "sub/action.yml"],
+    ["A/B@v1", "A/B@v1", "action.yml"],
+  ])("the exception !a/b@* covers %s", async (uses, repository, file) => {
+    requiring({ actions: { allow: ["**", "!a/b@*"] } });
+    const actions = { [repository]: { [file]: marking("blocked") } };
+    expectRefused(await runner.run({ steps: [{ uses }], actions }), `actions  ${uses} `);
+  });
+
+  test("that exception covers a nested use, and no other repository", async () => {
+    requiring({ actions: { allow: ["**", "!a/b@*"], nested: true } });
+    const around = (name) => ({
+      steps: [{ uses: "acme/outer@v1" }],
+      actions: {
+        "acme/outer@v1": { "action.yml": action({ uses: `${name}/sub@release/v1` }) },
+        [`${name}@release/v1`]: { "sub/action.yml": marking("inner") },
+      },
+    });
+    expectRefused(await runner.run(around("a/b")), "a/b/sub@release/v1, inside another action");
+    expectServed(await runner.run(around("a/b2")), ["inner"]);
+  });
+
   test("a deny rule finds a nested action by the commit behind its ref, and only in the job that has it", async () => {
     host.setPolicy({ deny: [{ name: "bad", action: `other/inner@${commitOf(INNER)}` }], allow: [APP] });
     expectRefused(await runner.run(nested), 'rule "bad"');
@@ -87,6 +110,7 @@ describe("actions", () => {
 
 describe("image", () => {
   const LISTED = `postgres@sha256:${"1".repeat(64)}`;
+  const SMUGGLER = 'sh" other/image:1 "';
   const steps = [{ run: mark("step") }, { run: mark("always"), always: true }];
 
   /** Adds the words that the runner gave to Docker, in all `calls` and to `create`. */
@@ -104,7 +128,42 @@ describe("image", () => {
     expect(result.create.at(-1)).toBe(LISTED);
   });
 
+  test("control: a quote in a service's entrypoint puts another image before the listed one", async () => {
+    host.setPolicy({ allow: [APP] });
+    const { create } = await run({ services: { db: { image: LISTED, entrypoint: SMUGGLER } } });
+    expect(create.slice(create.indexOf("--entrypoint"))).toEqual([
+      "--entrypoint",
+      "sh",
+      "other/image:1",
+      LISTED,
+    ]);
+  });
+
+  test("a plain entrypoint and command start the listed image", async () => {
+    requiring({ image: { digests: [LISTED] } });
+    const result = await run({
+      services: { db: { image: LISTED, entrypoint: "my shell", command: "-c true" } },
+    });
+    expectServed(result, ["step", "always"]);
+    expect(result.create.slice(-5)).toEqual(["--entrypoint", "my shell", LISTED, "-c", "true"]);
+  });
+
   test.each([
+    [
+      "that entrypoint",
+      { services: { db: { image: LISTED, entrypoint: SMUGGLER } } },
+      "entrypoint cannot be resolved, or could",
+    ],
+    [
+      "that entrypoint from the matrix",
+      { services: { db: { image: LISTED, entrypoint: "${{ matrix.start }}" } }, matrix: { start: SMUGGLER } },
+      "entrypoint cannot be resolved, or could",
+    ],
+    [
+      "that entrypoint on a docker:// step",
+      { steps: [{ uses: `docker://${LISTED}`, with: { entrypoint: SMUGGLER } }] },
+      "the entrypoint of a docker:// step",
+    ],
     ["a job's container with a tag", { container: "node:24" }, "node:24 is not pinned"],
     [
       "a second service",

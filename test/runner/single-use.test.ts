@@ -40,7 +40,7 @@ async function attempt(side) {
 }
 
 async function expectSecretArrives() {
-  const run = `test "$(echo "$NPM_TOKEN" | rev)" = ${[...SECRET].reverse().join("")}; echo "<$NPM_TOKEN>"`;
+  const run = `test "\${NPM_TOKEN//-/_}" = ${SECRET.replaceAll("-", "_")}; echo "<$NPM_TOKEN>"`;
   const result = await machine.job("one", { ...PUBLISH, steps: [{ run }] });
   expectServed(result, []);
   expect(result.log).toContain("<***>");

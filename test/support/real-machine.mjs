@@ -33,7 +33,7 @@ export class RealMachine extends Machine {
   async addRunner(name) {
     const folder = `/srv/${name}`;
     for (const [file, text] of this.service.register(name)) await this.write(`${folder}/${file}`, text);
-    await this.sh(`cd ${folder}; cp -RL /release/{bin,externals,*.sh,*.template} .
+    await this.sh(`cd ${folder}; cp -RH /release/{bin,externals,*.sh,*.template} .
       echo RAN=/dev/stdout >.env; chmod 600 .credentials_rsaparams; chown -R runner: .
       su runner -c 'bash env.sh && ${NO_ICU} bin/Runner.Listener configure --generateServiceConfig'
       ./svc.sh install runner`);
