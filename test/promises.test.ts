@@ -39,7 +39,9 @@ describe.each(Object.keys(RELEASES))("%s", (version) => {
         const commands = [
           ...(before.stdout.split(/^Options:\n.*?\n\n/ms)[1]?.matchAll(/^ {2}([a-z][\w-]*)/gm) ?? []),
         ];
-        for (const [, name] of commands.filter(([, each]) => each !== "help")) await compare([...path, name]);
+        // An example in the help starts with the program's own name.
+        for (const [, name] of commands.filter(([, each]) => !["help", "jobguard"].includes(each)))
+          await compare([...path, name]);
       }
       await compare([]);
       expect(seen).toEqual(

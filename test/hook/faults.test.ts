@@ -235,7 +235,7 @@ describe("in audit mode the job runs, with a warning and no secrets", () => {
 
   test("but not when the mode itself cannot be read", async () => {
     expectStopped(await new Host("version: 1\nmode: audit\nallow: [\n").run(), "the policy has 1 error");
-    expectStopped(await new Host("version: 1\nmode: Audit\n").run(), "mode must be one of");
+    expectStopped(await new Host("version: 1\nmode: Audit\n").run(), "mode is not valid");
   });
 });
 

@@ -19,7 +19,15 @@ import { planFor, type InstallOptions } from "./host";
 import { policyChanges, type Answers } from "./init-policy";
 import { waysToRoot } from "./job-access";
 import { createKey } from "./key";
-import { envFileOf, runnerFolderOf, runnerUser, singleUseOf, variablesOf, type Host } from "./runner";
+import {
+  envFileOf,
+  runnerFolderOf,
+  runnerUser,
+  servicesOf,
+  singleUseOf,
+  variablesOf,
+  type Host,
+} from "./runner";
 import { startingVariables } from "./starting-variables";
 
 function keyChanges(settings: Settings, owner: User | undefined): Change[] {
@@ -94,7 +102,10 @@ async function expectAdmin(
 export function rootWarnings(host: Host, options: InstallOptions): string[] {
   if (options.singleUse || singleUseOf(host) || !isRunnersFolder(runnerFolderOf(host) ?? "")) return [];
   const user = runnerUser(host, options.user);
-  const ways = user ? waysToRoot(user, { ...startingVariables(host), ...variablesOf(host).variables() }) : [];
+  // That root owns its files does not show that the runner runs as root.
+  const isKnown = Boolean(user?.uid) || options.user !== undefined || servicesOf(host).length > 0;
+  const ways =
+    user && isKnown ? waysToRoot(user, { ...startingVariables(host), ...variablesOf(host).variables() }) : [];
   return ways.length > 0
     ? [
         `warning: a job on this runner can become root: ${ways.join(", ")}. An admitted job can then switch jobguard off, and read the key and your token. Take that from the runner's user, or use a new machine for each job.`,

@@ -28,7 +28,7 @@ export const homeRegion = (context: CloudContext, secret?: string): string =>
 
 function checkedRegion(given: string | undefined): string {
   const region = required(given, "aws.region", "AWS_REGION");
-  if (!REGION_NAME.test(region)) throw new Fault("policy", `${region} is not an AWS region`);
+  if (!REGION_NAME.test(region)) throw new Fault("policy", "aws.region or AWS_REGION is not an AWS region");
   return region;
 }
 

@@ -29,36 +29,38 @@ function unlessAnothers(user: User, path: string, command: string): string {
 /** Those but the key and the audit log. On a single-use runner it is root that reads the credentials. */
 export function checkNamedFiles(patient: Patient, settings: Settings): Finding[] {
   const { user, root, singleUse } = patient;
-  const { vault, gitlab, folder } = settings;
+  const { vault, audit, gitlab, folder } = settings;
   const credentials = credentialFiles(settings).filter(
     (file) => resolve(folder, file) !== credentialPath(settings),
   );
-  return [...credentials, vault?.ca_cert, vault?.client_cert, gitlab?.ca_cert].flatMap((file): Finding[] => {
-    if (!file) return [];
-    const [path, isSecret] = [
-      isAbsolute(file) ? under(root, file) : resolve(folder, file),
-      credentials.includes(file),
-    ];
-    if (!existsSync(path))
+  return [...credentials, vault?.ca_cert, vault?.client_cert, audit?.ca_cert, gitlab?.ca_cert].flatMap(
+    (file): Finding[] => {
+      if (!file) return [];
+      const [path, isSecret] = [
+        isAbsolute(file) ? under(root, file) : resolve(folder, file),
+        credentials.includes(file),
+      ];
+      if (!existsSync(path))
+        return [
+          {
+            check: "files",
+            message: `the policy names ${path}, which does not exist`,
+            fix: "Create it, or correct the policy.",
+          },
+        ];
+      if (!user || (singleUse && isSecret) || canUse(user, path, topOf(patient), "read")) return [];
+      const command = isSecret
+        ? `chown ${shellQuote(user.name)} ${shellQuote(path)} && chmod u+r ${shellQuote(path)}`
+        : `chmod a+r ${shellQuote(path)}`;
       return [
         {
           check: "files",
-          message: `the policy names ${path}, which does not exist`,
-          fix: "Create it, or correct the policy.",
+          message: `the runner's user cannot read ${path}`,
+          fix: openUp(user, path, patient, command),
         },
       ];
-    if (!user || (singleUse && isSecret) || canUse(user, path, topOf(patient), "read")) return [];
-    const command = isSecret
-      ? `chown ${shellQuote(user.name)} ${shellQuote(path)} && chmod u+r ${shellQuote(path)}`
-      : `chmod a+r ${shellQuote(path)}`;
-    return [
-      {
-        check: "files",
-        message: `the runner's user cannot read ${path}`,
-        fix: openUp(user, path, patient, command),
-      },
-    ];
-  });
+    },
+  );
 }
 
 export function checkAuditLog(patient: Patient, settings: Settings): Finding[] {
