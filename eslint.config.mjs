@@ -16,7 +16,7 @@ const MAY_IMPORT = {
   steps: ["policy", "secrets", "identity", "stores"],
   pipeline: ["net", "policy", "secrets", "identity", "stores", "checks", "report", "platform"],
   github: ["policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
-  gitlab: ["net", "policy", "identity", "stores", "checks", "platform", "pipeline", "guard"],
+  gitlab: ["net", "policy", "identity", "stores", "checks", "platform", "pipeline", "guard", "system"],
   youshallnotpass: ["policy", "secrets", "stores", "checks", "report"],
   system: ["policy", "github"],
   "single-use": ["policy", "identity", "stores", "report", "pipeline", "github", "system"],

@@ -10,7 +10,9 @@ import { inert } from "../base/text";
 import { guard } from "../guard";
 import { DEFAULT_TIMEOUT } from "../pipeline/prepare";
 import { hostPolicyPath, PolicyFile } from "../policy/load";
+import type { Settings } from "../policy/policy";
 import { release } from "../stores/release";
+import { expectTrustedPolicy } from "../system/trusted-policy";
 import { forgetAdmission, readAdmission, takeAdmission, type Admission } from "./admission";
 import { foldersOf, type GitLabSettings } from "./config";
 import { Engine } from "./engine";
@@ -38,8 +40,16 @@ function noteExitCode({ BUILD_EXIT_CODE_FILE: file }: Env, code: number): void {
   if (file) writeFileSync(file, String(code));
 }
 
+/** The stages run as root, and the policy says as whom a job runs and where its tokens are sent. */
+function policyPath(env: Env): string {
+  const path = hostPolicyPath(env);
+  if (process.getuid?.() === 0) expectTrustedPolicy(path);
+  return path;
+}
+
 async function revoke(admission: Admission | undefined, env: Env): Promise<void> {
-  for (const failure of admission ? await release(admission, env, new Deadline(REVOKE_WAIT)) : [])
+  const settings = (): Settings => new PolicyFile(policyPath(env)).validate();
+  for (const failure of admission ? await release(admission, env, new Deadline(REVOKE_WAIT), settings) : [])
     warn(`job ${admission?.job}: ${failure}`);
 }
 
@@ -64,7 +74,7 @@ async function sweep(settings: GitLabSettings, env: Env): Promise<void> {
 }
 
 async function folders(env: Env): Promise<{ builds: string; cache: string } | undefined> {
-  const { gitlab } = new PolicyFile(hostPolicyPath(env)).essentials();
+  const { gitlab } = new PolicyFile(policyPath(env)).essentials();
   if (!gitlab) return undefined;
   const response = readResponse(env);
   for (let round = 0; ; round++) {
@@ -87,6 +97,13 @@ export async function config(env: Env): Promise<Outcome> {
 
 export async function prepare(env: Env): Promise<Outcome> {
   forgetAdmission(env);
+  try {
+    policyPath(env);
+  } catch (error) {
+    // Not even its mode or its audit log can be believed.
+    noteExitCode(env, FAULT);
+    throw error;
+  }
   const [platform, deadline] = [new GitLab(env), interruptibleDeadline(DEFAULT_TIMEOUT)];
   if (!(await guard(platform, env, deadline))) {
     if (platform.code === "signal") return "interrupted";

@@ -1,4 +1,5 @@
 import { resolve } from "node:path";
+import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { filesUnder } from "./files";
 import type { Owners } from "./owners";
@@ -20,4 +21,16 @@ export function expectTrustedParts(settings: Settings, owners?: Owners, top?: st
   for (const path of [vault?.ca_cert, audit?.ca_cert, gitlab?.ca_cert])
     if (path) expectTrusted(resolve(folder, path), "the CA", owners, top);
   if (gitlab?.runner_config) expectTrusted(gitlab.runner_config, "the runner's settings", owners, top);
+}
+
+/** For a command that reports a policy's mistakes by itself. One that does not parse names nothing. */
+export function expectTrustedPolicy(path: string, owners?: Owners): void {
+  expectTrusted(path, "the policy", owners);
+  let settings: Settings;
+  try {
+    settings = new PolicyFile(path).validate();
+  } catch {
+    return;
+  }
+  expectTrustedParts(settings, owners);
 }

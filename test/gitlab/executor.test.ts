@@ -181,7 +181,7 @@ describe("as a second user", () => {
       "nobody can read",
     );
     chmodSync(host.policyFile, 0o666);
-    expect((await attempt({ allow: [APP] }).run()).log).toContain("nobody can change");
+    expect((await attempt({ allow: [APP] }).run()).log).toContain("others can change it through");
     chmodSync(host.policyFile, 0o644);
     const name = `alpine@sha256:${"a".repeat(64)}`;
     expect(
@@ -288,7 +288,7 @@ describe("as a second user", () => {
   test("a user who can change an included file, or cannot reach its folder, is refused", async () => {
     chmodSync(host.write("more.yaml", "version: 1"), 0o666);
     expect((await attempt({ include: "more.yaml", allow: [APP] }).run()).log).toMatch(
-      /nobody can change \S+more.yaml/,
+      /others can change it through \S+more.yaml/,
     );
     expect(
       (await attempt({ gitlab: { ...shell, cache_dir: join(scratch(), "cache") }, allow: [APP] }).run()).log,

@@ -151,17 +151,17 @@ test("KV v1 and v2 are told apart on nested mounts, and numbers keep their digit
   expect(result.masks).toContain("leaf-value");
 });
 
-test("each path costs one request, eight are in flight together over HTTP/1.1, and a refused job asks for nothing", async () => {
+test("each path costs one request, sixteen are in flight together over HTTP/1.1, and a refused job asks for nothing", async () => {
   const names = Array.from({ length: 100 }, (_, index) => `S${index}`);
   for (const name of names)
     await vault.put(`${REPO}/many/${name}`, { a: `${name}-first-value`, b: `${name}-second-value` });
-  // No read is answered until eight have come.
+  // No read is answered until sixteen have come.
   let arrived = 0,
     release;
   const together = new Promise((resolve) => (release = resolve));
   const front = await relay(vault.address, async ({ method, headers }) => {
     if (method !== "GET" || !headers["x-vault-token"]) return;
-    if (++arrived === 8) release();
+    if (++arrived === 16) release();
     await together;
   });
   give(
@@ -173,7 +173,7 @@ test("each path costs one request, eight are in flight together over HTTP/1.1, a
   const result = await host.run();
   expect(Object.keys(result.variables)).toHaveLength(200);
   expect(front.requests).toHaveLength(104);
-  expect(new Set(front.requests.map(({ socket }) => socket)).size).toBe(8);
+  expect(new Set(front.requests.map(({ socket }) => socket)).size).toBe(16);
   expect(result.log).toMatch(/\d+ masks slow every log line, and S\w+ needs \d+ of them. Set mask: false/);
   await host.run({ repository: "acme/other" });
   expect(front.requests).toHaveLength(104);

@@ -13,6 +13,7 @@ import { commandWarnings } from "../../system/command";
 import { under } from "../../system/files";
 import { isRunnersFolder } from "../../system/runners";
 import { expectTrusted } from "../../system/trusted";
+import { expectTrustedPolicy } from "../../system/trusted-policy";
 import { auditWarnings } from "./audit-file";
 import { runnerCompilation } from "./compile";
 import { planInstall, type Plan } from "./install";
@@ -76,6 +77,8 @@ export async function planFor(
   context: { env: Env; hookFolder: string },
 ): Promise<Plan> {
   const policy = policyOf(host, policiesOf(options, context.env));
+  // GitLab's stages are root's, and would refuse every job.
+  if (host.gitlab && !host.root) expectTrustedPolicy(policy.path);
   const single = await singleUsePlan(host, policy, options);
   // On GitLab and on a single-use runner the audit log is root's.
   const starter: Starter = host.gitlab
