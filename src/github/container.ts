@@ -9,7 +9,7 @@ import { readToken, resolveToken } from "./tokens";
 // there could add a word that Docker takes for the image.
 
 /** Could make two words of a port or a volume, as in `80 evil/image`, or undo the quote that the runner puts after it. */
-const QUOTING_OR_SPACE = /["\\\s]/;
+const QUOTING_OR_SPACE = /["\\\s\0]/;
 /** The runner writes `--entrypoint "TEXT"`. A quote would end that early, and a last backslash would leave it open. */
 const BREAKS_QUOTES = /"|\\$/;
 /** A service's name must be one plain word: `redis-7`, but not `db evil/image`. */
@@ -21,7 +21,7 @@ const isOneWord = (value: unknown): boolean =>
 
 const areWords = (value: unknown): boolean => [value].flat().every(isOneWord);
 
-const staysInQuotes = (value: unknown): boolean =>
+export const staysInQuotes = (value: unknown): boolean =>
   typeof value === "string"
     ? !BREAKS_QUOTES.test(value)
     : value === null || ["number", "boolean"].includes(typeof value);
@@ -45,7 +45,7 @@ const HARMLESS = new Map<string, (value: unknown) => boolean>([
   ],
 ]);
 
-const mayNameAnother = (part: string): Unknown => ({
+export const mayNameAnother = (part: string): Unknown => ({
   unknown: `${part} cannot be resolved, or could name another image`,
 });
 

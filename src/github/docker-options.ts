@@ -39,7 +39,8 @@ const standsAlone = (word: string): boolean =>
 
 /** Whether each word is a flag or a flag's value, as in `--cpus 2 --rm`. Any other flag could be of either kind. */
 export function onlyFlags(options: string): boolean {
-  if (ESCAPED_QUOTE.test(options) || leavesQuoteOpen(options)) return false;
+  // A program gets each word only up to its first NUL.
+  if (options.includes("\0") || ESCAPED_QUOTE.test(options) || leavesQuoteOpen(options)) return false;
   let valueNext = false;
   for (const word of (options.match(WORD) ?? []).map((each) => each.replaceAll('"', ""))) {
     if (OTHER_CONTENT.test(word)) return false;

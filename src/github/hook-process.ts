@@ -22,8 +22,8 @@ const WORKER_LAG = 100;
  * A gate stops a job by a signal to its parent, which was the Worker. SIGKILL cannot be caught, so the hook gets a
  * parent that is there to be killed. Node handles some signals itself, and adding and removing a listener undoes that.
  *
- * The Worker waits five seconds for what a hook leaves running, and so does this. Those processes inherit
- * descriptor 19, which closes with the last of them. Descriptor 3 takes the hook's process id, and then its status.
+ * The Worker waits five seconds for what a hook leaves running, and so does this. Those processes, or the relays of
+ * their output, inherit descriptor 19, which closes with the last of them. Descriptor 3 takes the hook's process id, and then its status.
  */
 const PARENT = `
 const { readFileSync, writeSync } = require("node:fs");
@@ -61,6 +61,17 @@ function commandFor(path: string): string[] {
   }
 }
 
+/**
+ * The Worker knows a hook's processes by its two streams, and Python, for one, closes every other descriptor for its
+ * children. So each stream goes through a `cat`, which lives as long as any process has it. Node's own pipes are
+ * sockets, to which a script could not write by the name /dev/stderr.
+ */
+function withRelays(command: string[]): string[] {
+  if (process.platform === "win32") return command;
+  const script = 'exec "$@" 2> >(exec "$0" >&2) > >(exec "$0" 2>/dev/null)';
+  return [onPath("bash") ?? "/bin/bash", "--norc", "-c", script, onPath("cat") ?? "/bin/cat", ...command];
+}
+
 /** Gives a function that says whether the Worker has since been ended, or made to shut down. */
 function watchWorker(): () => Promise<boolean> {
   const worker = workerToStop();
@@ -86,7 +97,9 @@ export async function runHook(
     env: Object.fromEntries(Object.entries(env).filter(([name]) => !/^NODE_/i.test(name))),
     stdio: ["pipe", "inherit", "inherit", "pipe"],
   });
-  parent.stdin?.on("error", () => undefined).end(JSON.stringify({ command: commandFor(path), env, cwd }));
+  parent.stdin
+    ?.on("error", () => undefined)
+    .end(JSON.stringify({ command: withRelays(commandFor(path)), env, cwd }));
   let report = "";
   (parent.stdio[3] as Readable).on("data", (bytes: Buffer) => (report += bytes.toString()));
 

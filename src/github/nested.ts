@@ -6,6 +6,7 @@ import { isFields } from "../base/json";
 import { enforce, LIMITS } from "../base/limits";
 import type { Unknown } from "../job";
 import { parseYaml } from "../policy/parse-yaml";
+import { mayNameAnother, staysInQuotes } from "./container";
 
 /** An action in a repository: `owner/name/path@ref`. */
 interface Use {
@@ -44,16 +45,23 @@ function manifestOf(folder: string, { repository, ref, path }: Use): string {
 }
 
 /** What the steps of a composite action use. Any other action has none. */
-function usesIn(manifest: string): string[] {
+function usesIn(manifest: string): (string | Unknown)[] {
   // Most actions are not composite, and parsing is slow.
   if (!MAY_BE_COMPOSITE.test(manifest)) return [];
   const { document } = parseYaml(manifest, "action.yml", new LineCounter());
   if (document.errors.length > 0) throw new Error("not YAML");
   const action: unknown = document.toJS();
   const steps = member(member(action, "runs"), "steps");
-  return (Array.isArray(steps) ? steps : [])
-    .map((step) => member(step, "uses"))
-    .filter((uses) => typeof uses === "string");
+  return (Array.isArray(steps) ? steps : []).flatMap((step): (string | Unknown)[] => {
+    const uses = member(step, "uses");
+    if (typeof uses !== "string") return [];
+    // The job's author can choose what an expression in it gives.
+    const entrypoint = member(member(step, "with"), "entrypoint") ?? null;
+    const isHarmless = staysInQuotes(entrypoint) && !JSON.stringify(entrypoint).includes("${{");
+    return /^docker:/i.test(uses) && !isHarmless
+      ? [uses, mayNameAnother("the entrypoint of a docker:// step")]
+      : [uses];
+  });
 }
 
 /**
@@ -88,6 +96,10 @@ export function nestedActions(
       const manifest = manifestOf(folder, use);
       enforce(LIMITS.manifestBytes, (bytes += manifest.length), name);
       for (const text of usesIn(manifest)) {
+        if (typeof text !== "string") {
+          unreadable.push(text);
+          continue;
+        }
         const inner = reach(text, use);
         const isOwn = text.startsWith("$/") && use.repository === own?.repository && use.ref === own.ref;
         nested.add(inner && !isOwn ? showUse(inner) : text);

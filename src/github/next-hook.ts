@@ -1,3 +1,5 @@
+import { mkdirSync } from "node:fs";
+import { dirname, isAbsolute } from "node:path";
 import type { Deadline } from "../base/deadline";
 import { asFault, Fault } from "../base/fault";
 import type { Env } from "../base/files";
@@ -40,6 +42,9 @@ export class NextHook {
     deadline.check();
     const objection = await deadline.without(Infinity, () => this.ask(deadline));
     if (objection) throw new Fault("hook", `the kept hook ${this.path} ${objection.what}`);
+    // A hook that tidies up can empty RUNNER_TEMP, and with it the folder of the file that takes the secrets.
+    const { GITHUB_ENV: file = "" } = this.env;
+    if (isAbsolute(file)) mkdirSync(dirname(file), { recursive: true });
   }
 
   /** For a job with no secret to lose, which a failure only fails. */

@@ -28,13 +28,14 @@ function entryFor(glob: string): Matcher {
   };
 }
 
-/** `././lint/` and `./a//b` are `./lint` and `./a/b`. */
+/** `././lint/` and `./a//b` are `./lint` and `./a/b`. After a checkout, `$/lint` is `./lint` too. */
 const plainPath = (action: string): string =>
-  action.slice(0, 2) + posix.join("/", action.slice(2).replaceAll("\\", "/")).replace(/^\/|\/$/g, "");
+  "./" + posix.join("/", action.slice(2).replaceAll("\\", "/")).replace(/^\/|\/$/g, "");
 
 /** What Docker puts before a name on Docker Hub, where `alpine` is `docker.io/library/alpine`. */
 const DOCKER_HUB =
   /^docker:\/\/(?:(?:index\.|registry-1\.|registry\.hub\.)?docker\.(?:io|com)\/)?(?:library\/)?/i;
+const OTHER_HUB_NAME = /^docker:\/\/(?:index\.|registry-1\.|registry\.hub\.)docker\.(?:io|com)\//i;
 const TAG = /:[^/:]*$/;
 
 /** Docker takes a first segment for a host if it has a dot or a port, as in `ghcr.io/acme/tool`. */
@@ -57,7 +58,9 @@ function exceptionFor(glob: string): (action: string, resolved?: string[]) => bo
     return (action) => isLocal(action) && isPath(plainPath(action));
   }
   if (isImage(glob)) {
-    const isName = compilePatterns([glob.replace(/\*+/g, "**")], anyCase);
+    // As for a repository, `@*` is any version, and Docker Hub has several names.
+    const plain = glob.replace(/@\*+$/, "").replace(OTHER_HUB_NAME, "docker://docker.io/");
+    const isName = compilePatterns([plain.replace(/\*+/g, "**")], anyCase);
     return (action) => isImage(action) && isName(...spellingsOf(action));
   }
   // A name has one slash, so `evil*` can only mean `evil*/*`.

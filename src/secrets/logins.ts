@@ -5,10 +5,11 @@ import { fieldsFor, type Field } from "./scan";
 
 /**
  * `user:PASSWORD@rest` or `user/PASSWORD@rest` with no scheme, as Go's drivers, Snowflake and Oracle write a login.
+ * The user can be an e-mail address.
  * Captures the password, up to the last @, and the rest.
  */
 const LOGIN_AT =
-  /(?<![^\s="'])(?:oracle:|jdbc:[\w:]{1,40}:)?[\w.$#-]{1,64}([:/])(?!\/\/)(\S{1,200})@([^\s@]{0,200})/g;
+  /(?<![^\s="'])(?:oracle:|jdbc:[\w:]{1,40}:)?(?:[\w.+-]{1,64}@[\w-]{1,63}\.[\w.-]{1,64}(?=:)|[\w.$#-]{1,64})([:/])(?!\/\/)(\S{1,200})@([^\s@]{0,200})/g;
 /** What follows the @ only in a database's address: `db:1521`, `//db/x`, `tcp(db)` or `(DESCRIPTION=`. */
 const DATABASE = /^(?:[\w.-]+:\d|\/|\w*\()/;
 /** `account/db`. After `owner/name@` that could also be a branch. */
@@ -45,9 +46,9 @@ const BY_PROGRAM = SHORT_FLAGS.map(([programs, flag]) => ({
 
 /** Each captures a password, whatever the program. */
 const ANYWHERE = [
-  // curl's `-u alice:PASSWORD`, and Samba's `-U alice%PASSWORD`.
+  // curl's `-u alice:PASSWORD` or `-su ...`, and Samba's `-U alice%PASSWORD`.
   new RegExp(
-    String.raw`(?<!\S)(?:-[uU] ?|--(?:proxy-)?user[ =])["']?[\w.@\\/-]{1,64}[:%](?!\d+(?!\S))(${WORD})`,
+    String.raw`(?<!\S)(?:-[a-zA-Z]{0,6}u |-[uU] ?|--(?:proxy-)?user[ =])["']?[\w.@\\/-]{1,64}[:%](?!\d+(?!\S))(${WORD})`,
     "g",
   ),
   // `--pass PASSWORD`, keytool's `-storepass PASSWORD`, and OpenSSL's `-passin pass:PASSWORD`.
@@ -62,9 +63,17 @@ const ANYWHERE = [
 const ATTACHED_TO_P = new RegExp(String.raw`(?<!\S)-p(?![\d:./]+(?:tcp|udp)?(?!\S))(${WORD})`, "g");
 
 function* onCommandLines(text: string): Generator<Field> {
-  const patterns = BY_PROGRAM.filter(({ program }) => program.test(text)).map(({ password }) => password);
-  for (const pattern of [...patterns, ...ANYWHERE])
-    for (const [, written = ""] of text.matchAll(pattern)) yield* fieldsFor("password", written);
+  // A short flag counts only after its program's name, and not in `mkdir -p out && az login`.
+  const ofPrograms = BY_PROGRAM.flatMap(({ program, password }) => {
+    const at = text.search(program);
+    return at < 0 ? [] : [...text.slice(at).matchAll(password)];
+  });
+  for (const [, written = ""] of [
+    ...ofPrograms,
+    ...ANYWHERE.flatMap((pattern) => [...text.matchAll(pattern)]),
+  ])
+    // The shell's own marks can follow a password, as in `$(mysql -pPASSWORD);`.
+    for (const each of new Set([written, written.replace(/[);`]+$/, "")])) yield* fieldsFor("password", each);
   for (const [, written = ""] of text.matchAll(ATTACHED_TO_P))
     if (!isPlainName(`p${written}`.replace(/=.*/, "")) && !isPlainName(written) && !isPlace(written))
       yield* fieldsFor("password", written);

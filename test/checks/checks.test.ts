@@ -54,7 +54,9 @@ test.each([
   ["!a/*", ["a/b/sub@v1"], ["ab/c@v1"]],
   ["!evil*", ["evil-corp/b@v1"], ["a/evil@v1"]],
   ["!a/b/sub", ["a/b/./sub@v1", "a/b@v1"], ["a/c/sub@v1"]],
-  ["!./x/y", ["././x//y/", "./x\\y"], ["./x/z", "$/x/y"]],
+  ["!./x/y", ["././x//y/", "./x\\y", "$/x/y"], ["./x/z"]],
+  ["!docker://alpine@*", ["docker://alpine:3"], ["docker://debian"]],
+  ["!docker://index.docker.io/library/alpine", ["docker://alpine:3"], ["docker://ghcr.io/alpine"]],
   ["!docker://*", ["docker://ghcr.io/a/b:1"], ["a/b@v1"]],
   [
     "!docker://alpine",

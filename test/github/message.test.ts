@@ -320,6 +320,7 @@ describe("images", () => {
     map({ image: "a", options: "-e\n evil" }),
     map({ image: "a", options: '"-e " evil' }),
     map({ image: "a", options: "--replace evil" }),
+    map({ image: "a", options: "-e\0x --label evil" }),
     map({ image: "a", options: "--future --label evil" }),
     map({ image: "a", options: "--mount type=image,source=evil,target=/bin" }),
     map({ image: "a", entrypoint: 'sh" evil "' }),

@@ -80,6 +80,10 @@ describe("actions: nested", () => {
       'runs: { using: "compo\\x73ite", steps: [{ USES: ./x }] }',
       "./x, inside another action, is not on the list",
     ],
+    ...['sh\\" other/image:1 \\"', "${{ inputs.start }}"].map((entrypoint) => [
+      `runs: { using: composite, steps: [{ uses: "docker://alpine", with: { Entrypoint: "${entrypoint}" } }] }`,
+      "the entrypoint of a docker:// step",
+    ]),
     [`# composite\nx: [${"a,".repeat(1_900_000)}]`, "cannot be read"],
     [`# composite\nx: ${"[".repeat(100_000)}`, "cannot be read"],
   ])("an action's file that is written to mislead or to stall (%#)", async (text, cause) => {

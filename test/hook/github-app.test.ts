@@ -169,7 +169,7 @@ describe("in a token's first seconds", () => {
 
     const crowd = Array.from({ length: 150 }, (_, index) => [`m${index}`, "active"]);
     github.teams.night.members = { ...Object.fromEntries(crowd), owl: "active" };
-    github.lag = (nth, { url }) => nth <= 4 && url.includes("memberships") && 404;
+    github.lag = (_, { url }) => url.includes("memberships") && 404;
     expectStopped(await host.run({ actor: "owl" }), "denies it");
     expectAdmitted(await host.run());
   });

@@ -16,6 +16,11 @@ const GATES: [string, string, string[]][] = [
   ["sends its parent SIGUSR2", "kill -USR2 $PPID", []],
   ["kills its parent a moment after it has ended", "(sleep 0.3; kill -KILL $PPID) &", []],
   [
+    "leaves that to a process which has only its output",
+    `python3 -c 'import subprocess, sys; subprocess.Popen(["sh", "-c", "sleep 0.5; kill -KILL " + sys.argv[1]])' $PPID`,
+    [],
+  ],
+  [
     "makes the Worker shut down",
     `${FIND_WORKER}; kill $worker; until grep -qs 'will be shutdown' \${program%/*/*}/_diag/Worker_$worker-*; do sleep 0.05; done`,
     [],
@@ -134,6 +139,15 @@ describe.runIf(process.platform === "linux")("a job with secrets, in audit mode"
     const { job } = await start(`guard=$(cut -d ' ' -f 4 /proc/$PPID/stat)
       grep -q job-started.js /proc/$guard/cmdline && kill -KILL $guard`);
     expectStopped(await job.done, "jobguard refused this job: the guard ended with status 137");
+  });
+
+  test("gets them after a hook that deletes the runner's files, and writes to its streams by name", async () => {
+    const script = `rm "$GITHUB_ENV" "$GITHUB_PATH"; echo out >/dev/stdout; echo err >/dev/stderr; wait`;
+    const result = await (await start(script)).job.done;
+    expect([result.variables.A, result.log.match(/^(?:out|err)$/gm)?.sort()]).toEqual([
+      SECRET,
+      ["err", "out"],
+    ]);
   });
 
   test("leaves that hook all the time that it takes", async () => {

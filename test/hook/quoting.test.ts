@@ -95,6 +95,16 @@ describe("only check quotes a policy", () => {
     ]);
   });
 
+  test("with a secret id where the name of the key's file belongs", async () => {
+    const vault = {
+      address: (await serve(() => [403, {}])).address,
+      auth: { method: "approle", role_id: "r", key: SECRET },
+    };
+    const result = await new Host({ vault, allow: [{ ...APP, export_token: true }] }).run();
+    expectStopped(result, "the policy's name for the key is that of no file");
+    expect(result.raw).not.toContain(SECRET);
+  });
+
   test("with a token where the name of its file or variable belongs", async () => {
     const chat = [{ env: SECRET }, { file: `https://chat.example/${SECRET}` }, { env: "SLACK_URL" }].map(
       (slack) => ({ slack }),

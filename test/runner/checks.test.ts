@@ -155,6 +155,11 @@ describe("image", () => {
       "entrypoint cannot be resolved, or could",
     ],
     [
+      "options whose first word a NUL cuts short",
+      { services: { db: { image: LISTED, options: "-e\0x --label other/image:1" } } },
+      "options cannot be resolved, or could",
+    ],
+    [
       "that entrypoint from the matrix",
       { services: { db: { image: LISTED, entrypoint: "${{ matrix.start }}" } }, matrix: { start: SMUGGLER } },
       "entrypoint cannot be resolved, or could",

@@ -141,6 +141,18 @@ test.each([/POST .*login/, /GET .*data\/repos/, /revoke-self/])(
   },
 );
 
+test.each([["<html>"], [{ errors: ["permission denied"] }]])(
+  "a 502 and then a 403 with %j do not pass for a revocation",
+  async (body) => {
+    let tries = 0;
+    const front = await relay(vault.address, ({ url }) =>
+      url.includes("revoke-self") ? (tries++ ? [403, body] : [502, ""]) : undefined,
+    );
+    host.use({ allow, vault: { address: front.address } });
+    expect((await host.run()).log).toContain("the Vault token is left to expire");
+  },
+);
+
 test("a one-use secret id that the lost login spent is named as the cause", async () => {
   await vault.write("sys/auth/approle", { type: "approle" });
   await vault.write("auth/approle/role/once", {

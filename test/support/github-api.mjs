@@ -113,12 +113,12 @@ export async function startGitHub() {
   };
   const asInstallation = {
     "DELETE /installation/token": (_, __, token) => Object.assign(token, { revoked: true }) && [204],
-    "GET /orgs/{org}/teams/{team_slug}/members": ([, slug], { per_page = 30 }, token) =>
+    "GET /orgs/{org}/teams/{team_slug}/members": ([, slug], { per_page = 30, page = 1 }, token) =>
       token.permissions.members && github.teams[slug]
         ? [
             200,
             membersOf(slug)
-              .slice(0, Math.min(per_page, 100))
+              .slice((page - 1) * Math.min(per_page, 100), page * Math.min(per_page, 100))
               .map((login) => ({ ...someone, login })),
           ]
         : error(404, "Not Found"),

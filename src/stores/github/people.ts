@@ -44,10 +44,14 @@ export class People {
     return once(this.memberships, `${team} ${login}`, () => this.membership(login, team, deadline));
   }
 
-  /** The team's first members, in lower case. A slip in a team's name must not let everyone past a `deny` rule. */
-  async expectTeam(team: string, deadline: Deadline): Promise<string[]> {
+  /** A page of the team's members, in lower case. A slip in a team's name must not let everyone past a `deny` rule. */
+  async expectTeam(team: string, deadline: Deadline, page = 1): Promise<string[]> {
     const ask = await this.aboutTeam(team, deadline);
-    const answer = await this.settled(team, () => ask(["members"], { per_page: PAGE }), deadline);
+    const answer = await this.settled(
+      `${team} ${page}`,
+      () => ask(["members"], { per_page: PAGE, page }),
+      deadline,
+    );
     if (answer.status === 404)
       throw new Fault("store", `GitHub has no team ${team}`, "Write the team as in its URL.");
     if (answer.status !== 200 || !Array.isArray(answer.body)) throw cannotAsk(team, answer);
@@ -70,24 +74,20 @@ export class People {
   }
 
   /**
-   * GitHub answers 404 for someone who is no member, and also while the token is too new. So only an answer with
-   * content shows that someone is no member: the list of members, or else the membership of another.
+   * GitHub answers 404 for someone who is no member, and also while the token is too new. So only the whole
+   * list of members shows that someone is no member.
    */
   private async membership(login: string, team: string, deadline: Deadline): Promise<boolean> {
     const ask = await this.aboutTeam(team, deadline);
-    const about = (person: string): Promise<Answer> => ask(["memberships", person]);
-    const first = await about(login);
+    const first = await ask(["memberships", login]);
     const said = SETTLING_STATUSES.includes(first.status) ? undefined : isActive(team, first);
     if (said !== undefined) return said;
 
-    const members = await this.expectTeam(team, deadline);
-    if (members.includes(login.toLowerCase())) return true;
-    if (members.length < PAGE) return false;
-
-    const [member = ""] = members;
-    const control = await this.settled(`${team} ${member}`, () => about(member), deadline);
-    if (!isActive(team, control)) throw cannotAsk(team, control);
-    return isActive(team, await about(login)) ?? false;
+    for (let page = 1; ; page++) {
+      const members = await this.expectTeam(team, deadline, page);
+      if (members.includes(login.toLowerCase())) return true;
+      if (members.length < PAGE) return false;
+    }
   }
 
   private async aboutTeam(team: string, deadline: Deadline): Promise<Ask> {

@@ -1,5 +1,6 @@
 import { elapsed, type Deadline } from "../../base/deadline";
 import { causeOf, Fault } from "../../base/fault";
+import { digList } from "../../base/json";
 import type { Job } from "../../job";
 import type { Rule } from "../../policy/policy";
 import { applicantFor, guardApplicant, runKeyApplicant, type Applicant } from "./applicant";
@@ -88,6 +89,12 @@ export class VaultAccess {
   }
 }
 
+/** Any token that lives may ask for its mounts. A gateway's own 403 shows nothing, so the words must be Vault's. */
+async function isDead(session: Session): Promise<boolean> {
+  const { status, body } = await session("GET", "sys/internal/ui/mounts");
+  return status === 403 && digList(body, "errors").join().includes("permission denied");
+}
+
 /** Gives the reason if the token may still be alive. */
 export async function revoke(
   client: VaultClient,
@@ -95,9 +102,10 @@ export async function revoke(
   deadline: Deadline,
 ): Promise<string | undefined> {
   try {
-    const answer = await client.session(token, deadline)("POST", "auth/token/revoke-self");
+    const session = client.session(token, deadline);
+    const answer = await session("POST", "auth/token/revoke-self");
     // A token that an earlier attempt revoked is refused.
-    const isGone = refusedAsRepeat(answer) && answer.status === 403;
+    const isGone = refusedAsRepeat(answer) && (await isDead(session));
     if (!isGone && !answer.reason.includes("batch tokens")) expectOk(answer, "revoke the Vault token");
     return undefined;
   } catch (error) {
