@@ -65,6 +65,7 @@ export const install: Register = (program, context) => {
   changeFlags(program.command("install").description("copy the hook into place and point a runner at it"))
     .option(...POLICY_FLAG)
     .option(...USER_FLAG)
+    .option("--lock", "give the runner's folder and its .env to root, so that no job can unset the hook")
     .option("--single-use", "have the runner's systemd service start afresh for each job")
     .option("--keep <folder>", "with --single-use, keep this cache between jobs; may be repeated", collect)
     .option(

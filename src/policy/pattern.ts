@@ -45,7 +45,7 @@ export function alternatives(pattern: string): string[] {
 
 /** Loaded when a wildcard first has to be matched. `decide` is synchronous, so this cannot be an `import()`. */
 // eslint-disable-next-line @typescript-eslint/no-require-imports
-const minimatch = (): typeof import("minimatch") => require("minimatch") as typeof import("minimatch");
+export const minimatch = (): typeof import("minimatch") => require("minimatch") as typeof import("minimatch");
 
 // Values are not paths. A mark before each segment keeps minimatch from giving "", "." and ".." a meaning.
 const markValue = (value: string): string => `_${value.replaceAll("/", "/_")}`;

@@ -11,6 +11,8 @@ import type { Settings } from "../policy/policy";
 import { isInside } from "../system/files";
 import { EVENTS, hookPath } from "../system/hook-copy";
 import { RunnerEnv } from "../system/runner-env";
+import { environmentOf } from "../system/runners";
+import { unitNamed } from "../system/units";
 import { appendToLog, auditPath, closeLogTo } from "./audit-log";
 import { copiesFor, settingsOf } from "./credentials";
 import { rootAccessOf } from "./root-access";
@@ -48,8 +50,9 @@ function variablesOf(setup: Setup): RunnerEnv {
   const path = join(setup.runnerDir, ".env");
   const lines = new RunnerEnv(readUnlinked(path));
   const wanted = EVENTS.map((event) => [hookVariable(event), hookPath(setup.hook, event)] as const);
+  const inUnit = environmentOf(unitNamed(setup.unit));
   for (const [name, value] of [...wanted, ["JOBGUARD_POLICY", setup.policy] as const]) {
-    if ((lines.get(name) ?? DEFAULT_POLICY) !== value)
+    if ((lines.get(name) ?? inUnit[name] ?? DEFAULT_POLICY) !== value)
       throw new Fault("usage", `${name} in ${path} is no longer ${value}`, INSTALL_AGAIN);
     lines.set(name, value);
   }

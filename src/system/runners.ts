@@ -4,7 +4,7 @@ import type { Env } from "../base/files";
 import { under } from "./files";
 import { RunnerEnv } from "./runner-env";
 import { readJobsFile } from "./trusted";
-import { allUnits, wordsOf, type Unit } from "./units";
+import { allUnits, expanded, wordsOf, type Unit } from "./units";
 
 // Finds GitHub's runners on a host by what only root can write, and by what runs. A runner's own `.service` file is a
 // job's to change or delete.
@@ -21,9 +21,7 @@ const RUNNER_UNIT = /^actions\.runner\./;
 
 function folderOf(unit: Unit, root: string | undefined): string | undefined {
   const working = unit.all("WorkingDirectory").at(-1)?.replace(/^-/, "") ?? "/";
-  const words = unit.all("ExecStart").flatMap((line) => wordsOf(line.replace(/^[-@:+!]+/, "")));
-  // A shell's script is one word of the unit, and has words of its own.
-  const named = [...words, ...words.flatMap(wordsOf)].flatMap((word) => {
+  const named = commandOf(unit).flatMap((word) => {
     const found = RUNNERS_PROGRAM.exec(word);
     return found ? resolve(working, found[1] ?? "") : [];
   });
@@ -62,8 +60,14 @@ export const groupsOf = (unit: Unit): string[] => [
   ...unit.all("SupplementaryGroups").flatMap(wordsOf),
 ];
 
-export const environmentFilesOf = (unit: Unit): string[] =>
-  unit.all("EnvironmentFile").map((path) => path.replace(/^-/, ""));
+export const environmentFilesOf = (unit: Unit, root?: string): string[] =>
+  unit.all("EnvironmentFile").flatMap((path) => expanded(path.replace(/^-/, ""), root));
+
+/** The words of its command. A shell's script is one word of the unit, and has words of its own. */
+export function commandOf(unit: Unit): string[] {
+  const words = unit.all("ExecStart").flatMap((line) => wordsOf(line.replace(/^[-@:+!]+/, "")));
+  return [...words, ...words.flatMap(wordsOf)];
+}
 
 const pairsOf = (assignments: string[]): Env =>
   Object.fromEntries(assignments.map((each) => each.split(/=(.*)/s, 2) as [string, string]));
@@ -71,7 +75,7 @@ const pairsOf = (assignments: string[]): Env =>
 /** What systemd starts the runner with. A file's line wins over `Environment=`. `reads` picks the files that count. */
 export function environmentOf(unit: Unit, root?: string, reads = (_path: string): boolean => true): Env {
   const env = pairsOf(unit.all("Environment").flatMap(wordsOf));
-  for (const path of environmentFilesOf(unit).map((each) => under(root, each)))
+  for (const path of environmentFilesOf(unit, root).map((each) => under(root, each)))
     if (reads(path)) Object.assign(env, new RunnerEnv(readJobsFile(path)).variables());
   for (const word of unit.all("UnsetEnvironment").flatMap(wordsOf)) {
     const [name = "", value] = word.split(/=(.*)/s);
@@ -82,6 +86,7 @@ export function environmentOf(unit: Unit, root?: string, reads = (_path: string)
 
 /** A runner that is running. Its user may have made all this up. */
 export interface Listener {
+  pid: string;
   folder: string;
   uid: number;
   startedAt: number;
@@ -107,6 +112,7 @@ function listenerAt(pid: string): Listener | undefined {
   );
   const bootedAt = Date.now() - parseFloat(readFileSync("/proc/uptime", "utf8")) * 1000;
   return {
+    pid,
     folder: realpathSync(dirname(dirname(program))),
     uid: Number(/^Uid:\s(\d+)/m.exec(read("status"))?.[1]),
     startedAt: bootedAt + ticks * MS_PER_TICK,

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { errorCode } from "../base/fault";
+import { minimatch } from "../policy/pattern";
 import { under } from "./files";
 
 // systemd's services, read from their files. `systemctl show` would not do: systemd does not run while an image is
@@ -118,15 +119,33 @@ export const wordsOf = (value: string): string[] =>
     ),
   );
 
+function unitFolders(root?: string): string[] {
+  const folders = FOLDERS.filter((folder) => existsSync(join(root ?? "/", folder)));
+  return [...new Set(folders.map((folder) => realpathSync(under(root, folder))))];
+}
+
+export const unitNamed = (name: string): Unit => readUnit(name, unitFolders());
+
 /** Every service of the host. The instances of a template are those that are enabled. */
 export function allUnits(root?: string): Unit[] {
-  const folders = FOLDERS.filter((folder) => existsSync(join(root ?? "/", folder)));
-  const distinct = [...new Set(folders.map((folder) => realpathSync(under(root, folder))))];
-  const names = distinct.flatMap((folder) =>
+  const folders = unitFolders(root);
+  const names = folders.flatMap((folder) =>
     namesIn(folder).flatMap((name) => (name.endsWith(".wants") ? namesIn(join(folder, name)) : name)),
   );
   return [...new Set(names)]
     .filter((name) => name.endsWith(".service") && !name.endsWith("@.service"))
     .sort()
-    .map((name) => readUnit(name, distinct));
+    .map((name) => readUnit(name, folders));
+}
+
+/** The files that a path with wildcards names, as in `EnvironmentFile=/etc/runner.d/*.env`. */
+export function expanded(pattern: string, root?: string): string[] {
+  const step = (found: string[], part: string): string[] =>
+    found.flatMap((folder) => {
+      const names = /[*?[]/.test(part)
+        ? minimatch().match(namesIn(under(root, folder)).sort(), part)
+        : [part];
+      return names.map((name) => join(folder, name));
+    });
+  return pattern.split("/").reduce(step, ["/"]);
 }

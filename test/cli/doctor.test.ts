@@ -84,6 +84,14 @@ test.each([
   [(host) => chmodSync(host.policyFile, 0o666), /the policy .* others can change it through/],
   [editEnv((text) => `${text}LD_LIBRARY_PATH=/opt/lib:\n`), /LD_LIBRARY_PATH can load a job's code/],
   [editEnv((text) => `${text}PATH=/nonexistent\n`), /PATH has no bash/],
+  [(host) => mkdirSync(at(host, "runner/_work")), /cannot write .*_work/],
+  [
+    (host) =>
+      editEnv((text) => `${text}JOBGUARD_NEXT_JOB_STARTED=${host.write("gate.sh", "", { mode: 0o600 })}\n`)(
+        host,
+      ),
+    /kept hook .* closed to/,
+  ],
   [(host) => chmodSync(host.runner, 0o777), /can change .*\.env through/],
   [(host) => host.use({ allow: [APP] }), /cannot write .*audit.jsonl/],
   [(host) => chmodSync(at(host, "runner.key"), 0o644), /has mode 644 => chmod 600/],

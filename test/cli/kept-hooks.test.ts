@@ -73,6 +73,22 @@ test.each([
       "etc/systemd/system/multi-user.target.wants/ci@one.service": "",
     },
   ],
+  [
+    "files that a wildcard names",
+    {
+      [UNIT]: `${SERVICE}EnvironmentFile=/etc/r.d/*.env\n`,
+      "etc/r.d/a.env": `${STARTED}=/gate.sh\n`,
+      "etc/r.d/b.off": `${STARTED}=/off.sh\n`,
+    },
+  ],
+  [
+    "a block with comments of its own",
+    { "srv/one/.env": block(`# at the end of a job\n${STARTED}=/gate.sh\n# where to start\nY=1`) },
+  ],
+  [
+    "a block with the admin's own marks",
+    { "srv/one/.env": `# >>> runner\n${STARTED}=/gate.sh\n# <<< runner\n` },
+  ],
   ["/etc/environment", { "etc/environment": `${STARTED}=/gate.sh\n` }],
   ["Ansible's block", { "srv/one/.env": block(`${STARTED}=/gate.sh`) }],
 ])("a hook from %s is kept, and uninstall leaves .env as it was", async (_, files) => {
@@ -116,6 +132,13 @@ test("of a hook in .env and one in the unit, the one that ran is kept", async ()
 });
 
 test.each([
+  [
+    {
+      [UNIT]: `[Service]\nExecStart=/start\nWorkingDirectory=/srv/one\n`,
+      start: `export ${STARTED}=/gate.sh\n`,
+    },
+    "switches that hook off",
+  ],
   [{ "srv/one/runsvc.sh": `export ${STARTED}=/gate.sh\n` }, "switches that hook off"],
   [
     { [UNIT]: `[Service]\nExecStart=/usr/bin/env ${STARTED}=/gate.sh /srv/one/run.sh\n` },
@@ -143,12 +166,33 @@ test("--system stops where it would hide a unit's hook", async () => {
   });
 });
 
-test("a unit's own policy is the runner's, and gets no starter beside it", async () => {
-  const { run } = image({
-    [UNIT]: `${SERVICE}Environment=JOBGUARD_POLICY=/etc/own.yaml\n`,
-    "etc/own.yaml": "version: 1\n",
-  });
-  expect(await run("install")).toMatchObject({ status: 0, stdout: expect.not.stringContaining("starter") });
+test.each([
+  [{ [UNIT]: `${SERVICE}Environment=JOBGUARD_POLICY=/etc/own.yaml\n` }, 0],
+  [{ "srv/one/.env": block("JOBGUARD_POLICY=/etc/own.yaml") }, 1],
+])(
+  "the policy of %j is the runner's, and gets neither a starter nor a line that would hide a change",
+  async (files, lines) => {
+    const { run, text } = image({
+      ...files,
+      "etc/own.yaml": "version: 1\n",
+      "etc/other.yaml": "version: 1\n",
+    });
+    expect(await run("install")).toMatchObject({ status: 0, stdout: expect.not.stringContaining("starter") });
+    expect(text().split("JOBGUARD_POLICY").length - 1).toBe(lines);
+    await run("install", "--policy", "/etc/other.yaml");
+    expect((await run("doctor", "--image")).stdout).toMatch(
+      /warn env +JOBGUARD_POLICY is set to \/etc\/own.yaml, but/,
+    );
+  },
+);
+
+test("a comment after jobguard's lines does not keep uninstall from taking them out", async () => {
+  const { run, text, write } = image({ "srv/one/.env": `# mine\n${STARTED}=/gate.sh\n` });
+  await run("install");
+  write("srv/one/.env", `${text()}# later\n`);
+  await run("install");
+  await run("uninstall");
+  expect(text()).toBe(`# mine\n${STARTED}=/gate.sh\n# later\n`);
 });
 
 test("the guard outlasts the next play, and doctor and install notice a hook that the play changed", async () => {

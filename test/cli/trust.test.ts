@@ -194,6 +194,7 @@ describe.skipIf(process.getuid() !== 0)("as root", () => {
     const env = { SUDO_UID: String(ADMIN), VAULT_TOKEN: vault.token };
     expect((await onRunner("install", ["--policy", path])).status).toBe(2);
     expect((await onRunner("install", ["--policy", path], env)).status).toBe(0);
+    expect((await onRunner("install", [], env)).stdout).toBe("Nothing to change.\n");
     for (const words of [["keygen"], ["vault", "setup"], ["approve"]])
       expect(await run([...words, "--policy", path], env)).toMatchObject({ status: 0 });
   });
@@ -275,6 +276,40 @@ describe.skipIf(process.getuid() !== 0)("as root", () => {
     host.addNode("node99", at("home/node"));
     const { fix } = JSON.parse((await onRunner("doctor", ["--json"])).stdout).findings.at(-1);
     expect(fix).toMatch(/^# id[^\n]+touch[^\n]+$/);
+  });
+
+  test("no fix of doctor's changes a file that a job chose", async () => {
+    const { host, at, onRunner } = await ordinary({ installed: false });
+    const commands = async (more) =>
+      JSON.parse((await onRunner("doctor", ["--json", ...more])).stdout)
+        .findings.flatMap(({ fix, advice }) => fix ?? advice ?? [])
+        .filter((text) => !text.startsWith("#"));
+    asJob(`echo JOBGUARD_POLICY=${at("etc/backup")} >>.env`, host.runner);
+    expect((await commands([])).join()).not.toContain("backup");
+
+    asJob(`for name in token key; do ln -s ${at("etc/backup")} $name; done`, at("home"));
+    host.setPolicy({
+      audit: { file: "home/key", url: "http://127.0.0.1:1", headers: { A: { file: "home/token" } } },
+    });
+    const fixes = await commands(["--policy", host.policyFile]);
+    expect(fixes.filter((text) => !text.startsWith("jobguard "))).toEqual([]);
+    expect(fixes).toContainEqual(expect.stringContaining("--lock"));
+  });
+
+  test("--lock takes .env from jobs, even from one that holds it open, but not while its policy is in doubt", async () => {
+    const { host, onRunner, plant } = await ordinary({ installed: false });
+    asJob(`echo JOBGUARD_POLICY=${plant("other.yaml", 0)} >>.env`, host.runner);
+    expect((await onRunner("install", ["--lock"])).status).toBe(2);
+    await onRunner("install", ["--policy", host.policyFile]);
+    const held = fs.openSync(join(host.runner, ".env"), "a");
+    expect((await onRunner("install", ["--lock"])).stdout).toContain("keep jobs from changing");
+    fs.writeSync(held, "LATE=1\n");
+    asJob(
+      "! (echo A=b >>.env) 2>/dev/null; ! mv .env old 2>/dev/null; touch new; grep -q JOBGUARD_POLICY .env",
+      host.runner,
+    );
+    expect(Object.keys(host.dotEnv()).filter((name) => !/^(?:ACTIONS|JOBGUARD)_/.test(name))).toEqual([]);
+    expect((await onRunner("install", ["--lock"])).stdout).toBe("Nothing to change.\n");
   });
 
   test("uninstall deletes no folder that a job names", async () => {

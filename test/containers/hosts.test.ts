@@ -69,6 +69,20 @@ test("doctor checks every runner, and fails for each disk that would refuse a jo
   expect(await failures(machine, one)).toContain("the disk of /srv/one/_work is full");
 });
 
+test("doctor fails for a unit that changed, and for one whose sandbox refuses every job", async () => {
+  const machine = await guardedHost(["one"]);
+  await machine.sh("jobguard install --runner-dir /srv/one --lock; /srv/one/svc.sh start");
+  await machine.listening("one");
+  expect(await failures(machine)).toBe("");
+  const settings =
+    "Environment=VAULT_MAX_RETRIES=1\nProtectSystem=strict\nReadWritePaths=/srv/one /tmp /github";
+  await machine.write(`/etc/systemd/system/${unitOf("one")}.d/own.conf`, `[Service]\n${settings}\n`);
+  expect(await failures(machine)).toContain("has not been restarted");
+  await machine.sh(`systemctl daemon-reload; systemctl restart ${unitOf("one")}`);
+  expect((await machine.job("one", "true")).ran).toEqual([]);
+  expect(await failures(machine)).toMatch(/^[^\n]*unit makes \S+audit.jsonl read-only[^\n]*$/);
+});
+
 test("on a single-use runner the trial has the key, and is not the jobs' user", async () => {
   const machine = await guardedHost(["one"]);
   await machine.sh(`cd /srv/one/externals/node24/bin; rm node

@@ -1,7 +1,7 @@
 import { dirname, join, resolve } from "node:path";
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
-import { existingUser } from "../../base/users";
+import { existingUser, type User } from "../../base/users";
 import { configToml } from "../../gitlab/config";
 import { DEFAULT_RUNNER_CONFIG, readRunnerConfig } from "../../gitlab/runner-config";
 import { PolicyFile } from "../../policy/load";
@@ -17,6 +17,7 @@ import { expectTrustedPolicy } from "../../system/trusted-policy";
 import { auditWarnings } from "./audit-file";
 import { runnerCompilation } from "./compile";
 import { planInstall, type Plan } from "./install";
+import { lockChanges } from "./lock";
 import { confirmed, policyOf, type ChosenPolicy, type Policies } from "./policy-choice";
 import { runnerFolderOf, runnerUser, singleUseOf, type Host } from "./runner";
 import type { Starter } from "./starter";
@@ -24,6 +25,7 @@ import type { Starter } from "./starter";
 export interface InstallOptions {
   policy?: string;
   user?: string;
+  lock?: boolean;
   singleUse?: boolean;
   keep?: string[];
   keepRootAccess?: boolean;
@@ -71,6 +73,15 @@ function gitlabUrl({ root }: Host): string | undefined {
   return readRunnerConfig(path)?.runners[0]?.url;
 }
 
+/** A line that a job wrote would count as root's afterwards, so the policy must be beyond doubt. */
+function lockPlan(host: Host, policy: ChosenPolicy, owner: User | undefined): Change[] {
+  const folder = runnerFolderOf(host);
+  if (!folder || !isRunnersFolder(folder) || process.getuid?.() !== 0)
+    throw new Fault("usage", "--lock needs root, and a runner's folder in --runner-dir");
+  confirmed(policy);
+  return lockChanges(join(folder, ".env"), owner);
+}
+
 export async function planFor(
   host: Host,
   options: InstallOptions,
@@ -96,6 +107,7 @@ export async function planFor(
   return {
     changes: [
       ...changes,
+      ...(options.lock ? lockPlan(host, policy, starter.owner) : []),
       ...(single?.changes.filter(isNew) ?? []),
       ...(folder ? runnerCompilation(folder, join(host.prefix, "hook"), jobs, isNewBuild) : []),
     ],

@@ -1,15 +1,13 @@
-import { closeSync, constants, existsSync, fchmodSync, fchownSync, lstatSync, openSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import type { Env } from "../../base/files";
 import type { User } from "../../base/users";
 import { credentialPath } from "../../identity/credential";
 import type { Settings } from "../../policy/policy";
 import { expectOk } from "../../stores/vault/client";
-import { canUse, writableThrough } from "../../system/access";
+import { canUse } from "../../system/access";
 import { applyChanges, type Change } from "../../system/change";
-import { writeAtomically } from "../../system/files";
 import { isRunnersFolder } from "../../system/runners";
-import { inItsFolder, readJobsFile } from "../../system/trusted";
 import { loadForSetup, loadPolicy, trustedPolicy, type NamedPolicy } from "../policy/load";
 import { ADMIN } from "../vault/browser";
 import { personalSession } from "../vault/session";
@@ -19,6 +17,7 @@ import { planFor, type InstallOptions } from "./host";
 import { policyChanges, type Answers } from "./init-policy";
 import { waysToRoot } from "./job-access";
 import { createKey } from "./key";
+import { lockChanges, lockWarnings } from "./lock";
 import {
   envFileOf,
   runnerFolderOf,
@@ -35,34 +34,6 @@ function keyChanges(settings: Settings, owner: User | undefined): Change[] {
   if (!path || existsSync(path) || (settings.vault?.auth?.method ?? "runner-key") !== "runner-key") return [];
   const apply = (): void => void createKey(path, process.getuid?.() === 0 ? owner : undefined);
   return [{ description: `make the runner key ${path}`, apply }];
-}
-
-/** The runner can still add to its folder, as an update needs. But no job can change or replace `.env`. */
-function lockChanges(envFile: string, owner: User | undefined): Change[] {
-  const isLocked = [envFile, dirname(envFile)].every((path) => lstatSync(path).uid === 0);
-  if (!owner?.uid || process.getuid?.() !== 0 || isLocked) return [];
-  const apply = (): void =>
-    inItsFolder(envFile, (place) => {
-      const folder = openSync(dirname(place), constants.O_DIRECTORY);
-      fchownSync(folder, 0, owner.gid);
-      fchmodSync(folder, 0o1775);
-      closeSync(folder);
-      // A link stays the user's, since root would follow one of its own wherever a job had pointed it.
-      if (!lstatSync(place).isFile()) return;
-      // A job may hold the old file open, so root gets a new one.
-      writeAtomically(envFile, readJobsFile(envFile) ?? "", 0o640, { uid: 0, gid: owner.gid });
-    });
-  return [{ description: `keep jobs from changing ${envFile}`, apply }];
-}
-
-/** Whoever owns a folder above the runner's, such as its user's home, can put another runner in its place. */
-function lockWarnings(envFile: string, owner: User | undefined): string[] {
-  const open = owner?.uid ? writableThrough(owner, envFile, "/") : undefined;
-  return open
-    ? [
-        `warning: a job can still replace ${envFile} through ${open}, and so unset the hook. Move the runner under a folder that root owns, or use --single-use.`,
-      ]
-    : [];
 }
 
 /** A second runner, under another user, finds the first one's key. */

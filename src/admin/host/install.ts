@@ -101,7 +101,8 @@ function variablesPlan(host: Host, { path: policy, doubt }: ChosenPolicy, own: E
   if (!envFile) return { changes: registry.save(entry), notes: [] };
 
   const { paths, inherited, warnings } = takeOverHooks(host, lines, entry, own);
-  if (policy !== DEFAULT_POLICY || setsPolicy || named) lines.set("JOBGUARD_POLICY", policy);
+  // A copy of the line that a block or a unit has would hide the admin's next change there.
+  if (setsPolicy || (named && !lines.isBare("JOBGUARD_POLICY"))) lines.set("JOBGUARD_POLICY", policy);
   const keeping = paths.length > 0 ? `, keeping ${paths.join(" and ")} to run after jobguard,` : "";
   const what = `set ${setsPolicy ? `JOBGUARD_POLICY to ${policy} and ` : ""}both hooks${keeping} in`;
   const edits = atNextStart(edit(envFile, lines.bytes(), what));

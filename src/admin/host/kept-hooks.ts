@@ -119,7 +119,9 @@ export function giveBackHooks(host: Host, lines: RunnerEnv, entry: Entry): void 
     if (!isOurs(host, lines.get(name) ?? "/")) continue;
     const kept = lines.get(next);
     // The hook's files may be about to go, so no line may still name them.
-    if (isOurs(host, lines.managed(name) ?? "/")) lines.setManaged(name, kept);
+    const own = entry.inherited?.[event] === kept ? undefined : kept;
+    if (isOurs(host, lines.managed(name) ?? "/")) lines.setManaged(name, own);
+    lines.setManaged(next, undefined);
     const isSetElsewhere = [entry.inherited?.[event], lines.managed(name)].includes(kept);
     lines.set(name, isSetElsewhere ? undefined : kept);
     lines.set(next, undefined);

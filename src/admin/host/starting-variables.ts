@@ -1,9 +1,11 @@
-import { join } from "node:path";
+import { existsSync, statSync } from "node:fs";
+import { isAbsolute, join } from "node:path";
 import type { Env } from "../../base/files";
 import { under } from "../../system/files";
 import { RunnerEnv } from "../../system/runner-env";
-import { environmentFilesOf, environmentOf, listeners, type Listener } from "../../system/runners";
+import { commandOf, environmentFilesOf, environmentOf, listeners, type Listener } from "../../system/runners";
 import { readJobsFile } from "../../system/trusted";
+import type { Unit } from "../../system/units";
 import { envFileOf, isTrusted, runnerFolderOf, servicesOf, SYSTEM_VARIABLES, type Host } from "./runner";
 
 // What a runner has in its environment before it reads `.env`, whose lines win over it.
@@ -25,6 +27,17 @@ export function startingVariables(host: Host): Env {
 
 /** GitHub's runsvc.sh has a line that invites the admin to set variables there. */
 const START_SCRIPTS = ["runsvc.sh", "bin/runsvc.sh", "run.sh"];
+const LARGEST_SCRIPT = 2 ** 16;
+
+/** The small files that the unit's command names, such as a script of the admin's that then starts the runner. */
+function scriptsOf(unit: Unit, folder: string, root: string | undefined): string[] {
+  const paths = commandOf(unit).map((word) =>
+    isAbsolute(word) ? join(root ?? "/", word) : join(folder, word),
+  );
+  return paths.filter(
+    (path) => existsSync(path) && statSync(path).isFile() && statSync(path).size < LARGEST_SCRIPT,
+  );
+}
 
 /** Where else the variable is set: in a script, or in a place that a job can write. Each value, with its place. */
 export function otherSettingsOf(host: Host, name: string): { value: string; place: string }[] {
@@ -33,7 +46,8 @@ export function otherSettingsOf(host: Host, name: string): { value: string; plac
   const units = servicesOf(host);
   const files = [
     ...START_SCRIPTS.map((script) => join(folder, script)),
-    ...units.flatMap(environmentFilesOf).map((path) => under(host.root, path)),
+    ...units.flatMap((unit) => environmentFilesOf(unit, host.root)).map((path) => under(host.root, path)),
+    ...units.flatMap((unit) => scriptsOf(unit, folder, host.root)),
   ].filter((path) => path !== envFileOf(host));
   const assignment = new RegExp(`^[^#\\n]*\\b${name}=["']?([^\\s"';]+)`, "m");
   const inText = (text: string, place: string): { value?: string; place: string } => ({

@@ -3,9 +3,10 @@ import { dirname, isAbsolute, join, resolve } from "node:path";
 import type { Settings } from "../../../policy/policy";
 import { STATE } from "../../../single-use/setup";
 import { registrationIn } from "../../../single-use/start";
+import { canUse } from "../../../system/access";
 import { under } from "../../../system/files";
 import type { Finding } from "./finding";
-import type { Patient } from "./patient";
+import { topOf, type Patient } from "./patient";
 
 const MiB = 2 ** 20;
 /** With less than the first, a job's own few files and lines may not fit. */
@@ -28,11 +29,25 @@ function workFolderOf(runnerDir: string): string {
   }
 }
 
+const ownFoldersOf = ({ file }: Patient): string[] =>
+  file?.isDotEnv ? [workFolderOf(dirname(file.path)), join(dirname(file.path), "_diag")] : [];
+
+/** A runner that root has once started leaves these to root. */
+export function checkOwnFolders(patient: Patient): Finding[] {
+  const { user, singleUse } = patient;
+  return (user && !singleUse ? ownFoldersOf(patient) : [])
+    .filter((path) => user && existsSync(path) && !canUse(user, path, topOf(patient), "write"))
+    .map((path) => ({
+      check: "disk",
+      message: `the runner's user cannot write ${path}`,
+      fix: "Give that folder back to the runner's user.",
+    }));
+}
+
 /** The hook writes its audit line, and hands the secrets over through a file in the work folder. */
-function placesOf({ file, root, singleUse }: Patient, settings: Settings | undefined): string[] {
-  const log = settings && auditLogOf(root, settings);
-  const runner = file?.isDotEnv ? [workFolderOf(dirname(file.path)), join(dirname(file.path), "_diag")] : [];
-  return [...(log ? [log] : []), ...(singleUse ? [STATE] : runner)];
+function placesOf(patient: Patient, settings: Settings | undefined): string[] {
+  const log = settings && auditLogOf(patient.root, settings);
+  return [...(log ? [log] : []), ...(patient.singleUse ? [STATE] : ownFoldersOf(patient))];
 }
 
 export function checkDisks(patient: Patient, settings: Settings | undefined): Finding[] {

@@ -4,7 +4,7 @@ import { findUser } from "../../../base/users";
 import { checkGitLab } from "../../../gitlab/doctor";
 import { includedFiles } from "../../../system/trusted-policy";
 import { runnerFolderOf } from "../runner";
-import { checkDisks } from "./disks";
+import { checkDisks, checkOwnFolders } from "./disks";
 import { failure, resultOf, type Finding, type Result } from "./finding";
 import { checkHooks, checkWritable } from "./host";
 import { checkImage } from "./image";
@@ -12,9 +12,10 @@ import { checkIsolation } from "./isolation";
 import { checkAuditLog, checkKey, checkNamedFiles } from "./named-files";
 import { hostsOf, patientOf, type DoctorOptions, type Patient } from "./patient";
 import { checkPolicy } from "./policy";
+import { checkRestart, checkSandbox } from "./running";
 import { runTrial } from "./run-trial";
 import { needsVaultCheck } from "./vault";
-import { checkEarlyVariables, checkKeptHooks, checkRestart, checkVariables } from "./variables";
+import { checkEarlyVariables, checkHiddenPolicy, checkKeptHooks, checkVariables } from "./variables";
 
 // Root looks at files. Whatever needs the runner's variables or the network is done by a trial, as the runner's user.
 
@@ -27,6 +28,7 @@ const ofRunner = (patient: Patient): Finding[] => [
   ...checkHooks(patient),
   ...checkKeptHooks(patient),
   ...checkVariables(patient),
+  ...checkHiddenPolicy(patient),
   ...checkEarlyVariables(patient),
   ...checkRestart(patient),
 ];
@@ -46,10 +48,11 @@ async function examine(given: Patient, options: DoctorOptions, context: Context)
   if (options.image)
     return [...findings, ...(path ? checkImage(patient, policy ?? { folder: dirname(path) }) : [])];
 
-  findings.push(...checkDisks(patient, policy));
+  findings.push(...checkDisks(patient, policy), ...checkOwnFolders(patient));
   if (!isForGitLab) findings.push(...(await checkIsolation(patient)));
   if (!policy || !path) return findings;
   findings.push(...checkGitLab(policy, path, context.env), ...checkNamedFiles(patient, policy));
+  findings.push(...checkSandbox(patient, path, policy));
   if (needsVaultCheck(policy)) findings.push(...checkKey(patient, policy));
   const opensLog = !patient.singleUse && !patient.root && !ofLog.some(({ fix }) => fix);
   const trial = { path, root: patient.root, repository: options.repository, opensLog };

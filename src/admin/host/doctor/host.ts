@@ -1,26 +1,15 @@
 import { existsSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
 import { shellQuote } from "../../../base/text";
-import type { User } from "../../../base/users";
 import { hookVariable, nextHookVariable } from "../../../github/next-hook";
-import { canUse, closedFolders, writableThrough } from "../../../system/access";
+import { canUse, writableThrough } from "../../../system/access";
 import { under } from "../../../system/files";
 import { EVENTS, hookFiles, hookFolderOf, isWhole } from "../../../system/hook-copy";
 import { pathMistake, runnerFolderMistake } from "../install";
 import { nodesOf } from "../compile";
-import { DEFAULT_PREFIX } from "../runner";
 import type { Finding } from "./finding";
+import { installAgain, onFile, openUp } from "./fixes";
 import { topOf, type Patient } from "./patient";
-
-export function installAgain({ file, root, host }: Patient, policy?: string): string {
-  return [
-    "jobguard install",
-    file?.isDotEnv ? `--runner-dir ${shellQuote(dirname(file.path))}` : "--system",
-    ...(root ? [`--root ${shellQuote(root)}`] : []),
-    ...(host.prefix === DEFAULT_PREFIX ? [] : [`--prefix ${shellQuote(host.prefix)}`]),
-    ...(policy ? [`--policy ${shellQuote(policy)}`] : []),
-  ].join(" ");
-}
 
 function hookMistake(patient: Patient, variable: string): string | undefined {
   const { env, file, root, user } = patient;
@@ -41,12 +30,6 @@ function hookMistake(patient: Patient, variable: string): string | undefined {
   return closed && `is ${path}, but the runner's user cannot read ${closed}`;
 }
 
-/** The command, and one that lets the user through each folder above the file. */
-export function openUp(user: User, path: string, patient: Patient, command: string): string {
-  const closed = closedFolders(user, path, topOf(patient)).map(shellQuote);
-  return closed.length > 0 ? `${command} && chmod a+x ${closed.join(" ")}` : command;
-}
-
 /** The Nodes that the hook would try, in order: the runner's own, then the first on its PATH. */
 export function nodesFor({ file, env }: Patient): string[] {
   const onPath = (env.PATH ?? "")
@@ -58,7 +41,11 @@ export function nodesFor({ file, env }: Patient): string[] {
 }
 
 export function checkHooks(patient: Patient): Finding[] {
-  const { env, file, root } = patient;
+  const { env, file, root, user } = patient;
+  const canRun = (path: string): boolean =>
+    isAbsolute(path) &&
+    existsSync(under(root, path)) &&
+    (!user || canUse(user, under(root, path), topOf(patient), "read"));
   const findings = EVENTS.flatMap((event): Finding[] => {
     const [variable, next] = [hookVariable(event), env[nextHookVariable(event)]];
     const mistake = hookMistake(patient, variable);
@@ -68,12 +55,12 @@ export function checkHooks(patient: Patient): Finding[] {
         message: `${variable} ${mistake ?? `is ${env[variable]}`}`,
         fix: mistake && installAgain(patient),
       },
-      ...(next && !(isAbsolute(next) && existsSync(under(root, next)))
+      ...(next && !canRun(next)
         ? [
             {
               check: "hook",
-              message: `the kept hook ${next} is missing, or its path is not absolute`,
-              fix: `Put it back. If you no longer need it, remove ${nextHookVariable(event)}${file ? ` from ${file.path}` : ""}.`,
+              message: `the kept hook ${next} is missing, closed to the runner's user, or not named by an absolute path`,
+              fix: `Mend that. If you no longer need it, remove ${nextHookVariable(event)}${file ? ` from ${file.path}` : ""}.`,
             },
           ]
         : []),
@@ -127,20 +114,26 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
           {
             check,
             message: `a job can change ${what} through ${through}`,
-            fix: `chown root: ${shellQuote(through)} && chmod go-w ${shellQuote(through)}`,
+            fix: onFile(
+              patient,
+              through,
+              `chown root: ${shellQuote(through)} && chmod go-w ${shellQuote(through)}`,
+            ),
           },
         ]
       : [];
   });
   const open = file && !patient.singleUse && writableThrough(user, file.path, topOf(patient));
   if (open) {
-    const [path, home] = [shellQuote(file.path), shellQuote(dirname(file.path))];
+    const path = shellQuote(file.path);
     const message = `a job can change ${file.path}${open === file.path ? "" : ` through ${open}`}, and so unset the hook at the next restart`;
-    const folder = file.isDotEnv ? ` && chown root:${user.gid} ${home} && chmod 1775 ${home}` : "";
+    const lock = file.isDotEnv
+      ? `${installAgain(patient)} --lock`
+      : onFile(patient, file.path, `chown root ${path} && chmod 644 ${path}`);
     // Most runners are in their user's home, which cannot be taken from that user.
     findings.push(
       [file.path, dirname(file.path)].includes(open)
-        ? { check, message, fix: `chown root ${path} && chmod 644 ${path}${folder}` }
+        ? { check, message, fix: lock }
         : { check, message, advice: "Move the runner under a folder that root owns, or make it single-use." },
     );
   }

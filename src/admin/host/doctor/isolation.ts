@@ -105,7 +105,7 @@ async function nextStart(setup: Setup, user: User): Promise<Finding[]> {
       ...others.map((path) => ({
         check,
         message: `${path} is not root's`,
-        advice: `chown root: ${shellQuote(path)}`,
+        advice: `Stop the runner, see that ${path} is no link, and give it to root.`,
       })),
     ];
   } catch (error) {
@@ -143,7 +143,7 @@ async function singleUseRunner(setup: Setup, user: User): Promise<Finding[]> {
     ...wrong(
       !canUse(user, listener, runnerDir, "read"),
       `${user.name} cannot read ${listener}`,
-      `chmod -R a+rX ${shellQuote(`${runnerDir}/bin/`)} ${shellQuote(`${runnerDir}/externals/`)}`,
+      `Let all users read ${runnerDir}/bin and ${runnerDir}/externals.`,
     ),
     ...(await nextStart(setup, user)),
     ...cautionsFor(setup).map((message) => ({ check, message, advice: "See docs/single-use.md." })),

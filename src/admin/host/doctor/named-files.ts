@@ -11,7 +11,7 @@ import { under } from "../../../system/files";
 import { jobsCredentials } from "../../policy/load";
 import { auditLogOf } from "./disks";
 import type { Finding } from "./finding";
-import { openUp } from "./host";
+import { onFile, openUp } from "./fixes";
 import { topOf, type Patient } from "./patient";
 
 // The files that the policy names.
@@ -130,7 +130,7 @@ export function checkKey(patient: Patient, settings: Settings): Finding[] {
     ...found(
       mode & 0o077 && process.platform !== "win32",
       `has mode ${(mode & 0o777).toString(8)}`,
-      `chmod 600 ${shellQuote(path)}`,
+      onFile(patient, path, `chmod 600 ${shellQuote(path)}`),
     ),
     ...found(days > KEY_DAYS, `is ${days} days old`, "Rotate it: see docs/vault.md."),
     ...found(

@@ -64,10 +64,11 @@ export function hostsOf(options: DoctorOptions, env: Env): Host[] {
   return [...runners(folders), ...(hasOthers ? [{ ...base, system: true }] : [])];
 }
 
-/** What the runner is started with, if its unit or its process tells. */
+/** What the runner is started with, if its process or its unit tells. */
 function startingEnv(host: Host, user: User | undefined): Env | undefined {
   const [unit] = servicesOf(host);
-  if (!unit) return listenersOf(host).find(({ uid }) => uid === user?.uid && uid !== 0)?.env;
+  const running = listenersOf(host).find(({ uid }) => uid === user?.uid && uid !== 0);
+  if (running || !unit) return running?.env;
   const path = readJobsFile(join(dirname(envFileOf(host) ?? ""), ".path"))
     ?.toString()
     .trim();

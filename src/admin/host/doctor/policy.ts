@@ -7,7 +7,7 @@ import { readIfThere, under } from "../../../system/files";
 import { expectTrustedParts } from "../../../system/trusted-policy";
 import { policyOf } from "../policy-choice";
 import { failure, type Finding } from "./finding";
-import { installAgain } from "./host";
+import { installAgain } from "./fixes";
 import type { Patient } from "./patient";
 
 const check = "policy";
@@ -52,8 +52,8 @@ export async function checkPolicy(patient: Patient, given: string | undefined): 
   try {
     const [flag, shell] = [given, shellPolicy].map((each) => (each ? resolve(each) : undefined));
     const { path: chosen, owners, doubt } = policyOf(host, { flag, shell });
-    if (doubt)
-      examined.findings.push({ check, message: doubt.message, advice: installAgain(patient, chosen) });
+    // Not even a fix may be made from a file that a job chose.
+    if (doubt) throw doubt;
     examined.findings.push(...ofAnotherPolicy(patient, chosen, Boolean(flag)));
     const path = (examined.path = under(root, chosen));
     examined.isForGitLab = GITLAB_SECTION.test(readIfThere(path)?.toString() ?? "");

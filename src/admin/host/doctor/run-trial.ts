@@ -7,6 +7,7 @@ import type { User } from "../../../base/users";
 import type { Policy } from "../../../policy/policy";
 import { copiesFor } from "../../../single-use/credentials";
 import { canUse } from "../../../system/access";
+import { under } from "../../../system/files";
 import { copyHook, hookFiles } from "../../../system/hook-copy";
 import { runAs, standInFor, type Call } from "../../../system/run-as";
 import { environmentFilesOf } from "../../../system/runners";
@@ -66,7 +67,9 @@ function untrustedSource({ host, file }: Patient): string | undefined {
   const sources = [
     ...(file ? [file.path] : []),
     ...registration,
-    ...servicesOf(host).flatMap(environmentFilesOf),
+    ...servicesOf(host).flatMap((unit) =>
+      environmentFilesOf(unit, host.root).map((path) => under(host.root, path)),
+    ),
   ];
   return sources.find((path) => !isTrusted(host, path));
 }

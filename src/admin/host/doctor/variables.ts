@@ -1,22 +1,20 @@
-import { statSync } from "node:fs";
 import { shellQuote } from "../../../base/text";
 import { hookVariable, nextHookVariable } from "../../../github/next-hook";
 import { EVENTS } from "../../../system/hook-copy";
-import { listeners } from "../../../system/runners";
 import { inheritedHook, isOurs, unkeptHook } from "../kept-hooks";
 import { Registry } from "../registry";
-import { servicesOf } from "../runner";
-import { listenersOf } from "../starting-variables";
+import { startingVariables } from "../starting-variables";
 import type { Finding } from "./finding";
-import { installAgain } from "./host";
+import { installAgain, onFile } from "./fixes";
 import type { Patient } from "./patient";
 
 /** The variables that jobguard reads, such as `VAULT_ADDR` and `https_proxy`. The two hooks have their own check. */
-const READ_BY_JOBGUARD =
+export const READ_BY_JOBGUARD =
   /^(?:JOBGUARD_|VAULT_|BAO_|AWS_|AZURE_|SSL_CERT_|NODE_EXTRA_CA_CERTS$|(?:https?|no)_proxy$)/i;
 
 /** A shell strips `export`, quotes and spaces from a line of `.env`. The runner takes the line as it is. */
-export function checkVariables({ file }: Patient): Finding[] {
+export function checkVariables(patient: Patient): Finding[] {
+  const { file } = patient;
   if (!file?.isDotEnv) return [];
   const { path, lines } = file;
   return [...new Set(lines.names())]
@@ -27,9 +25,19 @@ export function checkVariables({ file }: Patient): Finding[] {
       return {
         check: "env",
         message: `${name} in ${path} is not a bare NAME=value line, and the runner strips no quote, space or export`,
-        fix: `sed -i -E ${shellQuote(bare)} ${shellQuote(path)}`,
+        fix: onFile(patient, path, `sed -i -E ${shellQuote(bare)} ${shellQuote(path)}`),
       };
     });
+}
+
+/** An admin who changes the policy in a managed block or in the unit may not know that a later line wins. */
+export function checkHiddenPolicy({ host, file }: Patient): Finding[] {
+  const name = "JOBGUARD_POLICY";
+  const [own, hidden] = [file?.lines.get(name), file?.lines.managed(name) ?? startingVariables(host)[name]];
+  const message = `${name} is set to ${hidden}, but the last line for it in ${file?.path} says ${own}`;
+  return own && hidden && own !== hidden
+    ? [{ check: "env", message, advice: "Remove the one that you do not mean." }]
+    : [];
 }
 
 /** The admin's own hook, where jobguard's line hides it and does not run it. */
@@ -44,29 +52,6 @@ export function checkKeptHooks(patient: Patient): Finding[] {
     const unkept = kept ? undefined : unkeptHook(host, event);
     return unkept ? [{ check: "hook", message: unkept.message, advice: unkept.hint }] : [];
   });
-}
-
-/** A runner reads its variables only when it starts. A single-use one is looked at with its unit. */
-export function checkRestart({ host, file, env, singleUse }: Patient): Finding[] {
-  if (!file || host.root || singleUse || process.platform !== "linux") return [];
-  const check = "runner";
-  const [unit] = servicesOf(host);
-  const name = hookVariable("STARTED");
-  const changedAt = statSync(file.path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-  const running = file.isDotEnv ? listenersOf(host) : listeners();
-  const isOutdated = ({ startedAt, env: own }: (typeof running)[number]): boolean =>
-    file.isDotEnv
-      ? startedAt < changedAt || (!file.lines.get(name) && own[name] !== env[name])
-      : startedAt < changedAt && own[name] !== env[name];
-  const outdated = running.filter(isOutdated).map(({ folder }) => ({
-    check,
-    message: `the runner in ${folder} has not been restarted since its variables changed, and its jobs still get the old ones`,
-    fix: unit ? `systemctl restart ${shellQuote(unit.name)}` : "Restart the runner.",
-  }));
-  const isSeen = process.getuid?.() === 0;
-  return unit && isSeen && running.length === 0
-    ? [{ check, message: "the runner is not running", advice: `systemctl start ${shellQuote(unit.name)}` }]
-    : outdated;
 }
 
 /** Whether a list of paths, as in `/opt/lib:` or `./env.sh`, has one that starts from the working folder. */
