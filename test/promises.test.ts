@@ -37,11 +37,12 @@ describe.each(Object.keys(RELEASES))("%s", (version) => {
         expect(flagsIn(now.stdout), path.join(" ")).toEqual(expect.arrayContaining(flagsIn(before.stdout)));
         seen.push(path.join(" "));
         const commands = [
-          ...(before.stdout.split(/^Options:\n.*?\n\n/ms)[1]?.matchAll(/^ {2}([a-z][\w-]*)/gm) ?? []),
+          ...(before.stdout
+            .split(/^Example:/m)[0]
+            .split(/^Options:\n.*?\n\n/ms)[1]
+            ?.matchAll(/^ {2}([a-z][\w-]*)/gm) ?? []),
         ];
-        // An example in the help starts with the program's own name.
-        for (const [, name] of commands.filter(([, each]) => !["help", "jobguard"].includes(each)))
-          await compare([...path, name]);
+        for (const [, name] of commands.filter(([, each]) => each !== "help")) await compare([...path, name]);
       }
       await compare([]);
       expect(seen).toEqual(

@@ -63,12 +63,12 @@ function commandFor(path: string): string[] {
 
 /**
  * The Worker knows a hook's processes by its two streams, and Python, for one, closes every other descriptor for its
- * children. So each stream goes through a `cat`, which lives as long as any process has it. Node's own pipes are
+ * children. So each stream goes through a `cat`, which lives as long as any process has it, and is no child of the hook's to end or wait for. Node's own pipes are
  * sockets, to which a script could not write by the name /dev/stderr.
  */
 function withRelays(command: string[]): string[] {
   if (process.platform === "win32") return command;
-  const script = 'exec "$@" 2> >(exec "$0" >&2) > >(exec "$0" 2>/dev/null)';
+  const script = 'exec "$@" 2> >("$0" <&0 >&2 &) > >("$0" <&0 2>/dev/null &)';
   return [onPath("bash") ?? "/bin/bash", "--norc", "-c", script, onPath("cat") ?? "/bin/cat", ...command];
 }
 

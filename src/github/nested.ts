@@ -55,9 +55,14 @@ function usesIn(manifest: string): (string | Unknown)[] {
   return (Array.isArray(steps) ? steps : []).flatMap((step): (string | Unknown)[] => {
     const uses = member(step, "uses");
     if (typeof uses !== "string") return [];
-    // The job's author can choose what an expression in it gives.
-    const entrypoint = member(member(step, "with"), "entrypoint") ?? null;
-    const isHarmless = staysInQuotes(entrypoint) && !JSON.stringify(entrypoint).includes("${{");
+    // The job's author can choose what an expression gives, and one can stand for a key or for all of `with`.
+    const inputs = member(step, "with") ?? {};
+    const entrypoints = Object.entries(isFields(inputs) ? inputs : {}).filter(([key]) =>
+      /^entrypoint$|\$\{\{/i.test(key),
+    );
+    const isHarmless =
+      isFields(inputs) &&
+      entrypoints.every((entry) => staysInQuotes(entry[1]) && !entry.join().includes("${{"));
     return /^docker:/i.test(uses) && !isHarmless
       ? [uses, mayNameAnother("the entrypoint of a docker:// step")]
       : [uses];

@@ -5,6 +5,7 @@ import { shellQuote } from "../base/text";
 import { findUser } from "../base/users";
 import { mayAskPerson } from "../policy/needs";
 import type { Policy } from "../policy/policy";
+import { unlessSwappable } from "../system/trusted";
 import { PREPARE_SECONDS, waitSeconds, type GitLabSettings } from "./config";
 import { Engine } from "./engine";
 import { asUser, verifyUser } from "./job-user";
@@ -46,7 +47,7 @@ function ofExecutor(
       return [
         {
           message: `${name} can change the audit log`,
-          fix: `chown root: ${shellQuote(log)} && chmod 640 ${shellQuote(log)}`,
+          fix: unlessSwappable(log, `chown root: ${shellQuote(log)} && chmod 640 ${shellQuote(log)}`),
         },
       ];
     return [{ message: `${name} can neither read the key nor change the policy` }];

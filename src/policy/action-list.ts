@@ -55,7 +55,9 @@ function spellingsOf(action: string): string[] {
 function exceptionFor(glob: string): (action: string, resolved?: string[]) => boolean {
   if (isLocal(glob)) {
     const isPath = compilePatterns([plainPath(glob)], anyRepositoryCase);
-    return (action) => isLocal(action) && isPath(plainPath(action));
+    // `!./**` is about where actions come from, and leaves those of `$/` alone.
+    const isOfKind = (action: string): boolean => !/^.\/[*/]*$/.test(glob) || action[0] === glob[0];
+    return (action) => isLocal(action) && isOfKind(action) && isPath(plainPath(action));
   }
   if (isImage(glob)) {
     // As for a repository, `@*` is any version, and Docker Hub has several names.

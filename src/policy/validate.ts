@@ -1,6 +1,7 @@
 import { closest, distance } from "fastest-levenshtein";
 import * as v from "valibot";
 import { isFields } from "../base/json";
+import { LIMITS } from "../base/limits";
 import { shorten } from "../base/text";
 import { PolicyFault, type Mistake } from "./problem";
 import { KNOWN_KEYS, type Schema } from "./schema/basics";
@@ -40,11 +41,14 @@ function explain(issue: v.BaseIssue<unknown>, subject: string): string {
   return `${subject} must be ${shape}${braces ? ". Put a value that starts with { or holds ': ' in quotes" : ""}`;
 }
 
-/** Takes no text from the issue, whose message may quote its input. */
-function kindOf({ type, input }: v.BaseIssue<unknown>, subject: string): string {
+/** An issue's message may quote its input. Only that of `invalid`, whose type is `custom`, never does. */
+function kindOf({ type, input, message }: v.BaseIssue<unknown>, subject: string): string {
   if (type === "never") return "unknown key";
   if (input === undefined) return `${subject} is missing`;
+  if (type === "custom") return `${subject} ${message}`;
   if (input === null || input === "") return `${subject} is empty`;
+  const limit = Object.values(LIMITS).find(({ label }) => message.includes(`past the limit of ${label}`));
+  if (limit) return `${subject} is past the limit of ${limit.label}`;
   return SHAPES[type] ? `${subject} must be ${SHAPES[type]}` : `${subject} is not valid`;
 }
 

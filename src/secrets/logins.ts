@@ -35,6 +35,7 @@ const SHORT_FLAGS: [programs: string, flag: string][] = [
   [String.raw`mysql\w*|mariadb[\w-]*|7za?|(?:un)?rar`, "-p"],
   [String.raw`sshpass|mongo\w*|login|cqlsh`, "-p ?"],
   ["sqlcmd|bcp|(?:un)?zip|ipmitool|mosquitto_[ps]ub", "-P ?"],
+  ["curl", String.raw`-[a-zA-Z]{1,6}u ["']?[\w.@\\/-]{1,64}:`],
   ["redis-cli|valkey-cli", "-a "],
   [String.raw`ldap[a-z]+`, "-w ?"],
 ];
@@ -46,9 +47,9 @@ const BY_PROGRAM = SHORT_FLAGS.map(([programs, flag]) => ({
 
 /** Each captures a password, whatever the program. */
 const ANYWHERE = [
-  // curl's `-u alice:PASSWORD` or `-su ...`, and Samba's `-U alice%PASSWORD`.
+  // curl's `-u alice:PASSWORD`, and Samba's `-U alice%PASSWORD`.
   new RegExp(
-    String.raw`(?<!\S)(?:-[a-zA-Z]{0,6}u |-[uU] ?|--(?:proxy-)?user[ =])["']?[\w.@\\/-]{1,64}[:%](?!\d+(?!\S))(${WORD})`,
+    String.raw`(?<!\S)(?:-[uU] ?|--(?:proxy-)?user[ =])["']?[\w.@\\/-]{1,64}[:%](?!\d+(?!\S))(${WORD})`,
     "g",
   ),
   // `--pass PASSWORD`, keytool's `-storepass PASSWORD`, and OpenSSL's `-passin pass:PASSWORD`.
@@ -73,7 +74,8 @@ function* onCommandLines(text: string): Generator<Field> {
     ...ANYWHERE.flatMap((pattern) => [...text.matchAll(pattern)]),
   ])
     // The shell's own marks can follow a password, as in `$(mysql -pPASSWORD);`.
-    for (const each of new Set([written, written.replace(/[);`]+$/, "")])) yield* fieldsFor("password", each);
+    for (const each of new Set([written, written.replace(/[);`&|].*/, "")]))
+      yield* fieldsFor("password", each);
   for (const [, written = ""] of text.matchAll(ATTACHED_TO_P))
     if (!isPlainName(`p${written}`.replace(/=.*/, "")) && !isPlainName(written) && !isPlace(written))
       yield* fieldsFor("password", written);

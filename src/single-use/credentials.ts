@@ -11,7 +11,7 @@ import { allows, READ } from "../system/access";
 import { expectTrustedParts } from "../system/trusted-policy";
 import { system } from "./service";
 import { userOf, type Setup } from "./setup";
-import { expectTrusted, withFile } from "../system/trusted";
+import { expectTrusted, unlessSwappable, withFile } from "../system/trusted";
 
 export function groupId(name: string): number {
   try {
@@ -65,7 +65,7 @@ export function copiesFor(settings: Settings, user: User): Record<string, string
         throw new Fault(
           "key",
           `a job could read ${path} itself`,
-          `chown root: ${shellQuote(path)} && chmod 600 ${shellQuote(path)}`,
+          unlessSwappable(path, `chown root: ${shellQuote(path)} && chmod 600 ${shellQuote(path)}`),
         );
       enforce(LIMITS.settingBytes, stat.size, path);
       const text = decodeText(readFileSync(fd));

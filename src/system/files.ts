@@ -43,7 +43,8 @@ export function filesUnder(folder: string): string[] {
 
 type Owner = Pick<fs.Stats, "uid" | "gid">;
 
-function replace(place: string, content: Buffer | string, mode?: number, owner?: Owner): void {
+/** For a place in a folder that is held open. A link there is replaced, and not followed. */
+export function replaceAt(place: string, content: Buffer | string, mode?: number, owner?: Owner): void {
   const found = fs.lstatSync(place, { throwIfNoEntry: false });
   const before = found?.isFile() ? found : undefined;
   const temporary = join(dirname(place), `.jobguard-${randomUUID()}`);
@@ -72,7 +73,7 @@ export function writeAtomically(path: string, content: Buffer | string, mode?: n
   fs.mkdirSync(dirname(target), { recursive: true });
   inItsFolder(target, (place) => {
     try {
-      replace(place, content, mode, owner);
+      replaceAt(place, content, mode, owner);
     } catch (error) {
       // The system's error names the folder by its descriptor.
       throw Object.assign(error as Error, { path: target });

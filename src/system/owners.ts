@@ -33,8 +33,7 @@ function isPrivateGroup(gid: number, owners: Owners): boolean {
 /** With an ACL, the group's bits are the most that any user whom it names may do. `ls` marks that with a `+`. */
 const hasAcl = (path: string): boolean => outputOf("/bin/ls", "-ldn", "--", path)[10] === "+";
 
-/** Kubernetes mounts a ConfigMap read-only, with a mode that would let anyone write. */
-function isReadOnlyMount(path: string): boolean {
+export function isReadOnlyMount(path: string): boolean {
   try {
     accessSync(path, constants.W_OK);
     return false;
@@ -51,5 +50,6 @@ export function isOpenToOthers(path: string, stat: Stats, owners: Owners): boole
     (stat.mode & OTHERS_WRITE) !== 0 ||
     ((stat.mode & GROUP_WRITES) !== 0 &&
       (hasAcl(path) || (stat.gid !== 0 && !isPrivateGroup(stat.gid, owners))));
+  // Kubernetes mounts a ConfigMap read-only, with a mode that would let anyone write.
   return othersWrite && !isReadOnlyMount(path);
 }

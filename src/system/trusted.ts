@@ -87,8 +87,17 @@ export function expectTrusted(path: string, what: string, owners?: Owners, top?:
     throw new Fault(
       "usage",
       `${what} ${path} cannot be trusted: others can change it through ${through}`,
-      `Read it first, since a job may have changed it. Then move it to a folder of root's, or give ${through} to root and take away the others' right to write.`,
+      `Read it first, since a job may have changed it. Then move it to a folder of root's, or give ${through} to root and take away the others' right to write. Under sudo, a policy of your own counts if you name it with --policy.`,
     );
+}
+
+/** A fix for root to paste. `chown` and `chmod` follow links, so where a job could put one it is only a sentence. */
+export function unlessSwappable(path: string, command: string, top?: string): string {
+  const [entry, folder] = [entryAt(path), entryAt(dirname(path))];
+  const takesOthersEntries = ((folder?.mode ?? 0) & 0o022) !== 0 && entry?.uid !== 0;
+  return takesOthersEntries || openToOthers(entry?.isSymbolicLink() ? path : dirname(path), undefined, top)
+    ? `A job can put a link in the place of ${path}. Stop the runner, see that it is none, and then run: ${command}`
+    : command;
 }
 
 /** Works on a path that has no links, while its folder is held open, so that nobody can swap that for a link. */

@@ -23,6 +23,8 @@ export const OWN_DROP_IN = "zz-jobguard.conf";
 
 export interface Unit {
   name: string;
+  /** Its own file and its drop-ins. */
+  files: string[];
   /** The values of a setting under `[Service]`, in order. */
   all(setting: string): string[];
 }
@@ -95,10 +97,11 @@ function serviceSettings(text: string): [name: string, value: string][] {
 
 function readUnit(name: string, folders: string[]): Unit {
   const settings = new Map<string, string[]>();
-  for (const [setting, value] of filesOf(name, folders).map(textOf).flatMap(serviceSettings))
+  const files = filesOf(name, folders);
+  for (const [setting, value] of files.map(textOf).flatMap(serviceSettings))
     // An empty value starts a list anew.
     settings.set(setting, value ? [...(settings.get(setting) ?? []), withSpecifiers(value, name)] : []);
-  return { name, all: (setting) => settings.get(setting) ?? [] };
+  return { name, files, all: (setting) => settings.get(setting) ?? [] };
 }
 
 /** A run of plain text, escapes and quoted parts, as in `A="b c"`. */
@@ -147,5 +150,10 @@ export function expanded(pattern: string, root?: string): string[] {
         : [part];
       return names.map((name) => join(folder, name));
     });
-  return pattern.split("/").reduce(step, ["/"]);
+  const isFolder = (path: string): boolean =>
+    unlessClosed(() => statSync(under(root, path)).isDirectory(), false);
+  return pattern
+    .split("/")
+    .reduce(step, ["/"])
+    .filter((path) => !isFolder(path));
 }

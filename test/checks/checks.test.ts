@@ -55,6 +55,7 @@ test.each([
   ["!evil*", ["evil-corp/b@v1"], ["a/evil@v1"]],
   ["!a/b/sub", ["a/b/./sub@v1", "a/b@v1"], ["a/c/sub@v1"]],
   ["!./x/y", ["././x//y/", "./x\\y", "$/x/y"], ["./x/z"]],
+  ["!./**", ["./x/y"], ["$/x/y"]],
   ["!docker://alpine@*", ["docker://alpine:3"], ["docker://debian"]],
   ["!docker://index.docker.io/library/alpine", ["docker://alpine:3"], ["docker://ghcr.io/alpine"]],
   ["!docker://*", ["docker://ghcr.io/a/b:1"], ["a/b@v1"]],

@@ -78,6 +78,7 @@ test.each([
     {
       [UNIT]: `${SERVICE}EnvironmentFile=/etc/r.d/*.env\n`,
       "etc/r.d/a.env": `${STARTED}=/gate.sh\n`,
+      "etc/r.d/folder.env/file": "",
       "etc/r.d/b.off": `${STARTED}=/off.sh\n`,
     },
   ],
@@ -87,7 +88,7 @@ test.each([
   ],
   [
     "a block with the admin's own marks",
-    { "srv/one/.env": `# >>> runner\n${STARTED}=/gate.sh\n# <<< runner\n` },
+    { "srv/one/.env": `// >>> runner\n${STARTED}=/gate.sh\n// <<< runner\n` },
   ],
   ["/etc/environment", { "etc/environment": `${STARTED}=/gate.sh\n` }],
   ["Ansible's block", { "srv/one/.env": block(`${STARTED}=/gate.sh`) }],
@@ -186,13 +187,20 @@ test.each([
   },
 );
 
-test("a comment after jobguard's lines does not keep uninstall from taking them out", async () => {
-  const { run, text, write } = image({ "srv/one/.env": `# mine\n${STARTED}=/gate.sh\n` });
+test("later blocks around jobguard's lines neither double them, hide a changed gate, nor keep them from going", async () => {
+  const { run, text, write, variables } = image({
+    "srv/one/.env": block(`${STARTED}=/gate.sh`),
+    "own.yaml": "version: 1\n",
+  });
+  await run("install", "--policy", "/own.yaml");
+  write("srv/one/.env", text() + block("A=1"));
+  expect((await run("install")).stdout).toBe("Nothing to change.\n");
+  write("srv/one/.env", text().replace("/gate.sh", "/new.sh"));
   await run("install");
-  write("srv/one/.env", `${text()}# later\n`);
-  await run("install");
+  expect(variables()).toMatchObject({ [STARTED]: OURS, [NEXT]: "/new.sh" });
+  write("srv/one/.env", text() + block("B=2"));
   await run("uninstall");
-  expect(text()).toBe(`# mine\n${STARTED}=/gate.sh\n# later\n`);
+  expect(text()).toBe(block(`${STARTED}=/new.sh`) + block("A=1") + block("B=2"));
 });
 
 test("the guard outlasts the next play, and doctor and install notice a hook that the play changed", async () => {
@@ -224,7 +232,7 @@ test("an upgrade mends what 0.2.0 did to a block and to a unit's hook", async ()
 });
 
 test("install warns of a file that a tool writes as a whole", async () => {
-  expect((await image({ "srv/one/.env": "# Ansible managed\nA=b\n" }).run("install")).stdout).toContain(
+  expect((await image({ "srv/one/.env": "#\n# Ansible managed\n#\nA=b\n" }).run("install")).stdout).toContain(
     "another tool writes it",
   );
   expect((await image({ "srv/one/.env": block("A=b") }).run("install")).stdout).not.toContain("warning");

@@ -194,7 +194,7 @@ describe.skipIf(process.getuid() !== 0)("as root", () => {
     const env = { SUDO_UID: String(ADMIN), VAULT_TOKEN: vault.token };
     expect((await onRunner("install", ["--policy", path])).status).toBe(2);
     expect((await onRunner("install", ["--policy", path], env)).status).toBe(0);
-    expect((await onRunner("install", [], env)).stdout).toBe("Nothing to change.\n");
+    expect((await onRunner("install", [], env)).stderr).toContain("name it with --policy");
     for (const words of [["keygen"], ["vault", "setup"], ["approve"]])
       expect(await run([...words, "--policy", path], env)).toMatchObject({ status: 0 });
   });
@@ -310,6 +310,34 @@ describe.skipIf(process.getuid() !== 0)("as root", () => {
     );
     expect(Object.keys(host.dotEnv()).filter((name) => !/^(?:ACTIONS|JOBGUARD)_/.test(name))).toEqual([]);
     expect((await onRunner("install", ["--lock"])).stdout).toBe("Nothing to change.\n");
+  });
+
+  test("a line that a job wrote before the lock is named, and never acts in a process of root's", async () => {
+    const { host, at, onRunner } = await ordinary();
+    asJob(
+      `echo 'id -u >>${at("home/ran-as")}' >${at("home/e.sh")}; echo BASH_ENV=${at("home/e.sh")} >>.env`,
+      host.runner,
+    );
+    expect((await onRunner("install", ["--lock"])).stdout).toContain("See that these are your own: BASH_ENV");
+    await onRunner("doctor");
+    asJob("mv bin hidden", host.runner);
+    expect((await onRunner("doctor")).stdout).toContain("without the runner's user");
+    expect(fs.readFileSync(at("home/ran-as"), "utf8")).toBe(`${JOB}\n`);
+  });
+
+  test("--lock writes the lines that were checked, whatever a job has written since", async () => {
+    const { host, onRunner } = await ordinary();
+    // The runner's folder is locked just after the plan is made, so this stands for a job that wins that race.
+    const race = `const fs = require("fs"), chown = fs.fchownSync;
+      fs.fchownSync = (...all) => (fs.appendFileSync("${host.runner}/.env", "JOBGUARD_POLICY=/other.yaml\\n"), fs.writeSync(2, "raced"), fs.fchownSync = chown)(...all);`;
+    const { stderr } = await onRunner("install", ["--lock"], {
+      NODE_OPTIONS: `--require ${host.write("race.js", race)}`,
+    });
+    expect(stderr).toBe("raced");
+    expect([fs.statSync(join(host.runner, ".env")).uid, host.dotEnv().JOBGUARD_POLICY]).toEqual([
+      0,
+      host.policyFile,
+    ]);
   });
 
   test("uninstall deletes no folder that a job names", async () => {

@@ -1,6 +1,6 @@
 // install, init and doctor on a host with real systemd, real sudo and real disks.
 import { expect, test } from "vitest";
-import { guardedHost, Machine, makeSingleUse, POLICY, PUBLISH, SECRET, unitOf } from "./support";
+import { guardedHost, Machine, makeSingleUse, POLICY, PUBLISH, SECRET, unitOf, until } from "./support";
 
 const failures = async (machine, flags = "") =>
   JSON.parse((await machine.try(`jobguard doctor --json ${flags}`)).stdout)
@@ -81,6 +81,20 @@ test("doctor fails for a unit that changed, and for one whose sandbox refuses ev
   await machine.sh(`systemctl daemon-reload; systemctl restart ${unitOf("one")}`);
   expect((await machine.job("one", "true")).ran).toEqual([]);
   expect(await failures(machine)).toMatch(/^[^\n]*unit makes \S+audit.jsonl read-only[^\n]*$/);
+
+  const restartWith = async (lines) => {
+    await machine.write(`/etc/systemd/system/${unitOf("one")}.d/own.conf`, `[Service]\n${lines}\n`);
+    await machine.sh(
+      `systemctl daemon-reload; jobguard install --runner-dir /srv/one --lock; systemctl restart ${unitOf("one")}`,
+    );
+    await until(async () => !(await machine.try("jobguard doctor")).stdout.includes("is not running"));
+  };
+  await restartWith("InaccessiblePaths=/etc/jobguard/runner.key");
+  expect(await failures(machine)).toContain("unit hides /etc/jobguard/runner.key");
+  // The lock must leave .env to the group that the unit gives the runner.
+  await machine.sh("groupadd ci; chown runner /srv/one /srv/one/.env");
+  await restartWith("Group=ci");
+  expect([await machine.sh("stat -c %U:%G /srv/one/.env"), await failures(machine)]).toEqual(["root:ci", ""]);
 });
 
 test("on a single-use runner the trial has the key, and is not the jobs' user", async () => {

@@ -84,6 +84,10 @@ describe("actions: nested", () => {
       `runs: { using: composite, steps: [{ uses: "docker://alpine", with: { Entrypoint: "${entrypoint}" } }] }`,
       "the entrypoint of a docker:// step",
     ]),
+    ...['"${{ fromJSON(inputs.o) }}"', '{ "${{ inputs.k }}": x }'].map((inputs) => [
+      `runs: { using: composite, steps: [{ uses: "docker://alpine", with: ${inputs} }] }`,
+      "the entrypoint of a docker:// step",
+    ]),
     [`# composite\nx: [${"a,".repeat(1_900_000)}]`, "cannot be read"],
     [`# composite\nx: ${"[".repeat(100_000)}`, "cannot be read"],
   ])("an action's file that is written to mislead or to stall (%#)", async (text, cause) => {

@@ -174,6 +174,17 @@ describe("in a token's first seconds", () => {
     expectAdmitted(await host.run());
   });
 
+  test("a team too large to read is asked again once the token is old enough", async () => {
+    const crowd = Array.from({ length: 3000 }, (_, index) => [`m${index}`, "active"]);
+    github.teams.night.members = { ...Object.fromEntries(crowd), owl: "active" };
+    let requests = 0;
+    github.lag = (nth) => ((requests = Math.max(requests, nth)), nth === 1 && 404);
+    const host = hostWith({ deny: [{ name: "night", team: "acme/night" }], allow: [APP] });
+    expectStopped(await host.run({ actor: "owl" }), "denies it");
+    expectAdmitted(await host.run());
+    expect(requests).toBeLessThan(10);
+  });
+
   test("revocation is tried again, by the guard and when the job ends", async () => {
     const refused = new Set();
     github.lag = (_, { method, headers }) =>

@@ -142,7 +142,7 @@ describe.runIf(process.platform === "linux")("a job with secrets, in audit mode"
   });
 
   test("gets them after a hook that deletes the runner's files, and writes to its streams by name", async () => {
-    const script = `rm "$GITHUB_ENV" "$GITHUB_PATH"; echo out >/dev/stdout; echo err >/dev/stderr; wait`;
+    const script = `rm "$GITHUB_ENV" "$GITHUB_PATH"; echo out >/dev/stdout; echo err >/dev/stderr; exec perl -e "1 while wait != -1"`;
     const result = await (await start(script)).job.done;
     expect([result.variables.A, result.log.match(/^(?:out|err)$/gm)?.sort()]).toEqual([
       SECRET,

@@ -131,7 +131,7 @@ describe("an approval", () => {
   });
 });
 
-test.each([/POST .*login/, /GET .*data\/repos/, /revoke-self/])(
+test.each([/POST .*login/, /GET .*data\/repos/])(
   "a job is served without a warning when %s loses its answer",
   async (pattern) => {
     host.use({ allow, vault: { address: (await losing(pattern)).address } });
@@ -141,17 +141,20 @@ test.each([/POST .*login/, /GET .*data\/repos/, /revoke-self/])(
   },
 );
 
-test.each([["<html>"], [{ errors: ["permission denied"] }]])(
-  "a 502 and then a 403 with %j do not pass for a revocation",
-  async (body) => {
-    let tries = 0;
-    const front = await relay(vault.address, ({ url }) =>
-      url.includes("revoke-self") ? (tries++ ? [403, body] : [502, ""]) : undefined,
-    );
-    host.use({ allow, vault: { address: front.address } });
-    expect((await host.run()).log).toContain("the Vault token is left to expire");
-  },
-);
+test.each([
+  [403, "<html>"],
+  [403, { errors: ["permission denied"] }],
+  [200, { message: "maintenance" }],
+])("a 502 and then a %d with %j do not pass for a revocation", async (...answer) => {
+  let tries = 0;
+  const front = await relay(vault.address, ({ url }) =>
+    url.includes("revoke-self") ? (tries++ ? answer : [502, ""]) : undefined,
+  );
+  host.use({ allow, vault: { address: front.address } });
+  const result = await host.run();
+  expectAdmitted(result, GIVEN);
+  expect(result.log).toContain("the Vault token is left to expire");
+});
 
 test("a one-use secret id that the lost login spent is named as the cause", async () => {
   await vault.write("sys/auth/approle", { type: "approle" });

@@ -11,13 +11,14 @@ import { userOf } from "../../single-use/setup";
 import type { Change } from "../../system/change";
 import { commandWarnings } from "../../system/command";
 import { under } from "../../system/files";
+import type { RunnerEnv } from "../../system/runner-env";
 import { isRunnersFolder } from "../../system/runners";
 import { expectTrusted } from "../../system/trusted";
 import { expectTrustedPolicy } from "../../system/trusted-policy";
 import { auditWarnings } from "./audit-file";
 import { runnerCompilation } from "./compile";
 import { planInstall, type Plan } from "./install";
-import { lockChanges } from "./lock";
+import { planLock } from "./lock";
 import { confirmed, policyOf, type ChosenPolicy, type Policies } from "./policy-choice";
 import { runnerFolderOf, runnerUser, singleUseOf, type Host } from "./runner";
 import type { Starter } from "./starter";
@@ -74,12 +75,12 @@ function gitlabUrl({ root }: Host): string | undefined {
 }
 
 /** A line that a job wrote would count as root's afterwards, so the policy must be beyond doubt. */
-function lockPlan(host: Host, policy: ChosenPolicy, owner: User | undefined): Change[] {
+function lockPlan(host: Host, policy: ChosenPolicy, owner: User | undefined, lines?: RunnerEnv): Plan {
   const folder = runnerFolderOf(host);
-  if (!folder || !isRunnersFolder(folder) || process.getuid?.() !== 0)
+  if (!folder || !lines || !isRunnersFolder(folder) || process.getuid?.() !== 0)
     throw new Fault("usage", "--lock needs root, and a runner's folder in --runner-dir");
   confirmed(policy);
-  return lockChanges(join(folder, ".env"), owner);
+  return planLock(join(folder, ".env"), owner, lines);
 }
 
 export async function planFor(
@@ -95,7 +96,8 @@ export async function planFor(
   const starter: Starter = host.gitlab
     ? { gitlab: { user: options.user ?? "gitlab-job", url: gitlabUrl(host) } }
     : { owner: single ? undefined : runnerUser(host, options.user) };
-  const { changes, notes, isNewBuild } = planInstall(host, policy, starter, context);
+  const { changes, notes, variables, isNewBuild } = planInstall(host, policy, starter, context);
+  const locking = options.lock ? lockPlan(host, policy, starter.owner, variables) : undefined;
   // Both plans can ask for the copy of Node.
   const isNew = ({ description }: Change): boolean =>
     !changes.some((each) => each.description === description);
@@ -105,9 +107,10 @@ export async function planFor(
     isSingleUse: Boolean(single),
   };
   return {
+    variables,
     changes: [
       ...changes,
-      ...(options.lock ? lockPlan(host, policy, starter.owner) : []),
+      ...(locking?.changes ?? []),
       ...(single?.changes.filter(isNew) ?? []),
       ...(folder ? runnerCompilation(folder, join(host.prefix, "hook"), jobs, isNewBuild) : []),
     ],
@@ -116,6 +119,7 @@ export async function planFor(
       ...notes,
       ...(host.root ? [] : commandWarnings(context.hookFolder, host.prefix, context.env.PATH)),
       ...(policy.doubt ? [] : auditWarnings(host.root, policy.path, starter.owner)),
+      ...(locking?.notes ?? []),
       ...(single?.notes ?? []),
     ],
   };

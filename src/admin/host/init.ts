@@ -17,7 +17,7 @@ import { planFor, type InstallOptions } from "./host";
 import { policyChanges, type Answers } from "./init-policy";
 import { waysToRoot } from "./job-access";
 import { createKey } from "./key";
-import { lockChanges, lockWarnings } from "./lock";
+import { planLock } from "./lock";
 import {
   envFileOf,
   runnerFolderOf,
@@ -111,10 +111,11 @@ export async function initHost(
   const isRunner = isRunnersFolder(dirname(envFile));
   carryOut(policy);
   const settings = trustedPolicy(named);
-  const { changes, notes } = await planFor(host, install, context);
+  const { changes, notes, variables } = await planFor(host, install, context);
   carryOut(changes);
-  carryOut([...keyChanges(settings, owner), ...(isRunner ? lockChanges(envFile, owner) : [])]);
-  tell(...notes, ...keyWarnings(settings, owner), ...(isRunner ? lockWarnings(envFile, owner) : []));
+  const locking = isRunner && variables ? planLock(envFile, owner, variables) : undefined;
+  carryOut([...keyChanges(settings, owner), ...(locking?.changes ?? [])]);
+  tell(...notes, ...keyWarnings(settings, owner), ...(locking?.notes ?? []));
   tell(...(await setUpVault(named, env)));
   return { restart: changes.some(({ needsRestart }) => needsRestart), isRunner, mode: settings.mode };
 }

@@ -9,13 +9,14 @@ import { atNextStart, edit, type Change } from "../../system/change";
 import { commandLink, nodeCopy } from "../../system/command";
 import { isInside, under } from "../../system/files";
 import { copyHook, hookPath, outdatedFiles } from "../../system/hook-copy";
+import type { RunnerEnv } from "../../system/runner-env";
 import { openToOthers } from "../../system/trusted";
 import { auditChanges } from "./audit-file";
 import { ownCompilation } from "./compile";
 import { isOurs, takeOverHooks } from "./kept-hooks";
 import type { ChosenPolicy } from "./policy-choice";
 import { Registry } from "./registry";
-import { envFileOf, runnerFolderOf, variablesOf, type Host } from "./runner";
+import { envFileOf, runnerFolderOf, servicesOf, variablesOf, type Host } from "./runner";
 import { starterChanges, type Starter } from "./starter";
 import { startingVariables } from "./starting-variables";
 
@@ -45,6 +46,8 @@ export const isSystems = ({ root, prefix }: Host): boolean =>
 export interface Plan {
   changes: Change[];
   notes: string[];
+  /** The file of variables as the changes leave it. */
+  variables?: RunnerEnv;
 }
 
 function expectUsablePaths(host: Host, policy: string): void {
@@ -95,12 +98,18 @@ function commandPlan(host: Host, source: string): Plan {
 function variablesPlan(host: Host, { path: policy, doubt }: ChosenPolicy, own: Env): Plan {
   const [envFile, lines, registry] = [envFileOf(host), variablesOf(host), new Registry(host)];
   const named = lines.get("JOBGUARD_POLICY");
-  const setsPolicy = policy !== (named ?? startingVariables(host).JOBGUARD_POLICY ?? DEFAULT_POLICY);
+  // A runner that has no unit yet may get one that does not read the system's variables.
+  const inUnit = servicesOf(host).length > 0 ? startingVariables(host).JOBGUARD_POLICY : undefined;
+  const inherited =
+    inUnit ?? (policy === DEFAULT_POLICY ? startingVariables(host).JOBGUARD_POLICY : undefined);
+  const setsPolicy = policy !== (named ?? inherited ?? DEFAULT_POLICY);
   const entry = { ...registry.entry, policy: doubt ? undefined : policy };
   if (setsPolicy && !entry.setPolicy) Object.assign(entry, { setPolicy: true, policyBefore: named });
   if (!envFile) return { changes: registry.save(entry), notes: [] };
 
-  const { paths, inherited, warnings } = takeOverHooks(host, lines, entry, own);
+  const { paths, inherited: hooks, warnings } = takeOverHooks(host, lines, entry, own);
+  const earlier = registry.entry;
+  if (setsPolicy && earlier.setPolicy) lines.remove("JOBGUARD_POLICY", (path) => path === earlier.policy);
   // A copy of the line that a block or a unit has would hide the admin's next change there.
   if (setsPolicy || (named && !lines.isBare("JOBGUARD_POLICY"))) lines.set("JOBGUARD_POLICY", policy);
   const keeping = paths.length > 0 ? `, keeping ${paths.join(" and ")} to run after jobguard,` : "";
@@ -108,7 +117,8 @@ function variablesPlan(host: Host, { path: policy, doubt }: ChosenPolicy, own: E
   const edits = atNextStart(edit(envFile, lines.bytes(), what));
   const overwritten = `warning: ${envFile} says that another tool writes it, whose next run would take jobguard out. Have that tool write these lines too.`;
   return {
-    changes: [...registry.save({ ...entry, inherited }), ...edits],
+    variables: lines,
+    changes: [...registry.save({ ...entry, inherited: hooks }), ...edits],
     notes: [...warnings, ...(edits.length > 0 && lines.isManaged ? [overwritten] : [])],
   };
 }
@@ -129,6 +139,7 @@ export function planInstall(
   const { doubt } = policy;
   return {
     isNewBuild,
+    variables: variables.variables,
     changes: [
       ...(isNewBuild ? [copy] : []),
       ...ownCompilation(source, target, isNewBuild),

@@ -32,7 +32,11 @@ const unlessOurs = (host: Host, path: string | undefined): string | undefined =>
 export function inheritedHook(host: Host, lines: RunnerEnv, event: HookEvent, own: Env): string | undefined {
   const name = hookVariable(event);
   const isAlone = host.runnerDir && !host.root && servicesOf(host).length + listenersOf(host).length === 0;
-  const sources = [lines.managed(name), startingVariables(host)[name], isAlone ? own[name] : undefined];
+  const sources = [
+    ...lines.managed(name).reverse(),
+    startingVariables(host)[name],
+    isAlone ? own[name] : undefined,
+  ];
   return sources.map((path) => unlessOurs(host, path)).find(Boolean);
 }
 
@@ -75,18 +79,18 @@ function twoHooks(host: Host, event: HookEvent, one: string, other: string): Fau
 export interface Kept {
   /** The hooks that were not kept before. */
   paths: string[];
-  inherited?: Record<string, string>;
+  inherited: Record<string, string>;
   warnings: string[];
 }
 
 /** Points both variables at jobguard. */
 export function takeOverHooks(host: Host, lines: RunnerEnv, entry: Entry, own: Env): Kept {
-  const kept: Kept = { paths: [], warnings: [] };
+  const kept: Kept = { paths: [], inherited: {}, warnings: [] };
   for (const event of EVENTS) {
     const [name, next] = [hookVariable(event), nextHookVariable(event)];
     const isFirst = !isOurs(host, lines.get(name) ?? "/");
     const inherited = inheritedHook(host, lines, event, own);
-    const inLine = lines.get(name) === lines.unmanaged(name) ? unlessOurs(host, lines.get(name)) : undefined;
+    const inLine = lines.isInBlock(name) ? undefined : unlessOurs(host, lines.get(name));
     // The runner passes over `export NAME=...`, so it is the inherited hook that has run so far.
     if (inLine && inherited && inLine !== inherited && !lines.isBare(name))
       throw twoHooks(host, event, inLine, inherited);
@@ -104,10 +108,14 @@ export function takeOverHooks(host: Host, lines: RunnerEnv, entry: Entry, own: E
     if (unkept) kept.warnings.push(`warning: ${unkept.message}. ${unkept.hint}`);
     if (host.system) expectNoUnitLoses(host, event, hook);
     if (hook && hook !== lines.get(next)) kept.paths.push(hook);
-    if (hook && !inLine && [inherited, entry.inherited?.[event]].includes(hook))
-      kept.inherited = { ...kept.inherited, [event]: hook };
-    lines.set(name, hookPath(join(host.prefix, "hook"), event));
-    if (before) lines.set(next, before);
+    if (hook && !inLine && [inherited, entry.inherited?.[event]].includes(hook)) kept.inherited[event] = hook;
+    const ours = hookPath(join(host.prefix, "hook"), event);
+    // 0.2.0 and earlier wrote into a block, and their entries have no `inherited`.
+    if (!entry.inherited || lines.get(name) !== ours || !lines.isBare(name)) lines.set(name, ours);
+    if (before && before !== lines.get(next)) {
+      lines.remove(next, () => true);
+      lines.set(next, before);
+    }
   }
   return kept;
 }
@@ -116,14 +124,11 @@ export function takeOverHooks(host: Host, lines: RunnerEnv, entry: Entry, own: E
 export function giveBackHooks(host: Host, lines: RunnerEnv, entry: Entry): void {
   for (const event of EVENTS) {
     const [name, next] = [hookVariable(event), nextHookVariable(event)];
-    if (!isOurs(host, lines.get(name) ?? "/")) continue;
-    const kept = lines.get(next);
+    const kept = isOurs(host, lines.get(name) ?? "/") ? lines.get(next) : undefined;
+    const isSetElsewhere = [entry.inherited?.[event], ...lines.managed(name)].includes(kept);
+    if (kept && !isSetElsewhere) lines.set(name, kept);
     // The hook's files may be about to go, so no line may still name them.
-    const own = entry.inherited?.[event] === kept ? undefined : kept;
-    if (isOurs(host, lines.managed(name) ?? "/")) lines.setManaged(name, own);
-    lines.setManaged(next, undefined);
-    const isSetElsewhere = [entry.inherited?.[event], lines.managed(name)].includes(kept);
-    lines.set(name, isSetElsewhere ? undefined : kept);
-    lines.set(next, undefined);
+    lines.remove(name, (path) => isOurs(host, path));
+    lines.remove(next, () => true);
   }
 }

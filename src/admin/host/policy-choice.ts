@@ -37,7 +37,6 @@ function choose(host: Host, { flag, shell }: Policies): ChosenPolicy {
   // A job can take the line out, too.
   const path = inFile ?? inherited ?? (isAdmins || recorded === DEFAULT_POLICY ? undefined : recorded);
   if (!path || path === shell) return shell ? named(shell) : found(DEFAULT_POLICY);
-  if (path === recorded && path !== DEFAULT_POLICY) return named(path);
   if ([recorded ?? DEFAULT_POLICY, inherited].includes(path)) return found(path);
 
   const exists = isAbsolute(path) && existsSync(under(host.root, path));

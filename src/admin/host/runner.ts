@@ -36,9 +36,13 @@ export function envFileOf(host: Host): string | undefined {
   return folder ? join(folder, ".env") : host.system ? under(host.root, SYSTEM_VARIABLES) : undefined;
 }
 
+const firstReadings = new Map<string, Buffer | undefined>();
+
+/** A job can change the file at any moment. So a command reads it once, and what it checks is what it writes back. */
 export function variablesOf(host: Host): RunnerEnv {
   const path = envFileOf(host);
-  return new RunnerEnv(path ? readJobsFile(path) : undefined);
+  if (path && !firstReadings.has(path)) firstReadings.set(path, readJobsFile(path));
+  return new RunnerEnv(path ? firstReadings.get(path) : undefined);
 }
 
 /** Whether no job can have written the file, which is named as it is found now. */
@@ -78,7 +82,10 @@ export function runnerUser(host: Host, name: string | undefined): User | undefin
   // An image's accounts are not this host's.
   const unit = host.root ? undefined : servicesOf(host).find((each) => each.all("User").length > 0);
   const stated = name ? findUser(name) : existingUser(unit?.all("User").at(-1) ?? "");
-  if (stated) return { ...stated, groups: [...stated.groups, ...(unit ? groupsOf(unit).map(groupId) : [])] };
+  const [group] = unit?.all("Group").slice(-1) ?? [];
+  const groups = unit ? groupsOf(unit).map(groupId) : [];
+  if (stated)
+    return { ...stated, gid: group ? groupId(group) : stated.gid, groups: [...stated.groups, ...groups] };
   const envFile = host.runnerDir && envFileOf(host);
   return envFile ? ownerOf(dirname(envFile)) : undefined;
 }

@@ -35,8 +35,12 @@ function variableRemovals(host: Host, { entry }: Registry): Change[] {
   const [envFile, lines] = [envFileOf(host), variablesOf(host)];
   if (!envFile) return [];
   giveBackHooks(host, lines, entry);
-  const isInBlock = entry.policyBefore === lines.managed("JOBGUARD_POLICY");
-  if (entry.setPolicy) lines.set("JOBGUARD_POLICY", isInBlock ? undefined : entry.policyBefore);
+  if (entry.setPolicy) {
+    const [name, own] = ["JOBGUARD_POLICY", entry.policy ?? lines.get("JOBGUARD_POLICY")];
+    if (entry.policyBefore && !lines.managed(name).includes(entry.policyBefore))
+      lines.set(name, entry.policyBefore);
+    if (own !== entry.policyBefore) lines.remove(name, (path) => path === own);
+  }
   return atNextStart(edit(envFile, lines.bytes(), "take jobguard out of"));
 }
 

@@ -44,6 +44,7 @@ export function dictionary<T>(key: v.GenericSchema<string>, value: Schema<T>): S
   return plainData(v.record(key, value));
 }
 
+/** A job is shown the message, so it holds no text of the policy's author. */
 export const invalid = (message: string): Schema<never> => v.custom<never>(() => false, message);
 
 /** valibot takes a list for a mapping, and passes over three keys in silence. */

@@ -2,7 +2,7 @@ import type { Deadline } from "../../base/deadline";
 import { Fault } from "../../base/fault";
 import { dig, digList, digText, type Fields } from "../../base/json";
 import { PERMISSIONS } from "../../job";
-import { onceSettled, SETTLING_STATUSES, type Answer } from "./api";
+import { onceSettled, SETTLING_STATUSES, timeToSettle, type Answer } from "./api";
 import type { GitHubApp, Permissions } from "./app";
 
 export const TEAM_NEEDS: Permissions = { members: "read" };
@@ -10,6 +10,8 @@ export const PERMISSION_NEEDS: Permissions = { metadata: "read" };
 
 /** The most members that GitHub lists in one answer. */
 const PAGE = 100;
+/** Reading all of a larger team could take longer than waiting. */
+const MOST_PAGES = 5;
 
 /** Gives GitHub's answer to a question. */
 type Ask = (path: string[], query?: Fields) => Promise<Answer>;
@@ -75,7 +77,7 @@ export class People {
 
   /**
    * GitHub answers 404 for someone who is no member, and also while the token is too new. So only the whole
-   * list of members shows that someone is no member.
+   * list of members shows that someone is no member, or a 404 once the token is old enough.
    */
   private async membership(login: string, team: string, deadline: Deadline): Promise<boolean> {
     const ask = await this.aboutTeam(team, deadline);
@@ -83,11 +85,13 @@ export class People {
     const said = SETTLING_STATUSES.includes(first.status) ? undefined : isActive(team, first);
     if (said !== undefined) return said;
 
-    for (let page = 1; ; page++) {
+    for (let page = 1; page <= MOST_PAGES; page++) {
       const members = await this.expectTeam(team, deadline, page);
       if (members.includes(login.toLowerCase())) return true;
       if (members.length < PAGE) return false;
     }
+    await deadline.sleep(timeToSettle(this.app.issuedAt));
+    return isActive(team, await ask(["memberships", login])) ?? false;
   }
 
   private async aboutTeam(team: string, deadline: Deadline): Promise<Ask> {

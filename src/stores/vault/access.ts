@@ -1,6 +1,5 @@
 import { elapsed, type Deadline } from "../../base/deadline";
 import { causeOf, Fault } from "../../base/fault";
-import { digList } from "../../base/json";
 import type { Job } from "../../job";
 import type { Rule } from "../../policy/policy";
 import { applicantFor, guardApplicant, runKeyApplicant, type Applicant } from "./applicant";
@@ -89,12 +88,6 @@ export class VaultAccess {
   }
 }
 
-/** Any token that lives may ask for its mounts. A gateway's own 403 shows nothing, so the words must be Vault's. */
-async function isDead(session: Session): Promise<boolean> {
-  const { status, body } = await session("GET", "sys/internal/ui/mounts");
-  return status === 403 && digList(body, "errors").join().includes("permission denied");
-}
-
 /** Gives the reason if the token may still be alive. */
 export async function revoke(
   client: VaultClient,
@@ -102,11 +95,14 @@ export async function revoke(
   deadline: Deadline,
 ): Promise<string | undefined> {
   try {
-    const session = client.session(token, deadline);
-    const answer = await session("POST", "auth/token/revoke-self");
-    // A token that an earlier attempt revoked is refused.
-    const isGone = refusedAsRepeat(answer) && (await isDead(session));
-    if (!isGone && !answer.reason.includes("batch tokens")) expectOk(answer, "revoke the Vault token");
+    const answer = await client.session(token, deadline)("POST", "auth/token/revoke-self");
+    if (answer.reason.includes("batch tokens")) return undefined;
+    // Vault refuses a token that an earlier attempt revoked. But a gateway's refusal can look just the same.
+    if (refusedAsRepeat(answer))
+      return "the answer to its revocation was lost, and a second attempt was refused";
+    expectOk(answer, "revoke the Vault token");
+    if (answer.status !== 204 && !answer.body.request_id)
+      return "the answer to its revocation was not Vault's";
     return undefined;
   } catch (error) {
     return causeOf(error);

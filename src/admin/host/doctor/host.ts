@@ -94,6 +94,8 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
     ];
   const started = env[hookVariable("STARTED")];
   const folder = started && hookFolderOf(under(root, started));
+  // Any other copy is one that a job may have laid out, and named.
+  const isInstalled = folder === under(root, join(patient.host.prefix, "hook"));
   const groups: [string, string[]][] = [
     ["the hook", folder && isWhole(folder) ? hookFiles(folder).map((name) => join(folder, name)) : []],
     ["the policy", policyFiles],
@@ -114,11 +116,14 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
           {
             check,
             message: `a job can change ${what} through ${through}`,
-            fix: onFile(
-              patient,
-              through,
-              `chown root: ${shellQuote(through)} && chmod go-w ${shellQuote(through)}`,
-            ),
+            fix:
+              what === "the hook" && !isInstalled
+                ? installAgain(patient)
+                : onFile(
+                    patient,
+                    through,
+                    `chown root: ${shellQuote(through)} && chmod go-w ${shellQuote(through)}`,
+                  ),
           },
         ]
       : [];

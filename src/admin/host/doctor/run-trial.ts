@@ -7,12 +7,10 @@ import type { User } from "../../../base/users";
 import type { Policy } from "../../../policy/policy";
 import { copiesFor } from "../../../single-use/credentials";
 import { canUse } from "../../../system/access";
-import { under } from "../../../system/files";
 import { copyHook, hookFiles } from "../../../system/hook-copy";
 import { runAs, standInFor, type Call } from "../../../system/run-as";
-import { environmentFilesOf } from "../../../system/runners";
 import { readJobsFile } from "../../../system/trusted";
-import { isTrusted, servicesOf } from "../runner";
+import { isTrusted } from "../runner";
 import type { Finding } from "./finding";
 import { nodesFor } from "./host";
 import type { Patient } from "./patient";
@@ -59,19 +57,13 @@ function variablesFor({ env, file }: Patient): Env {
   return { GITHUB_SERVER_URL: url, ...env };
 }
 
-/** A trial that stays with this command's own user takes nothing from a file that someone else can write. */
-function untrustedSource({ host, file }: Patient): string | undefined {
-  const registration = file?.isDotEnv
-    ? [".runner", ".path"].map((name) => join(dirname(file.path), name))
-    : [];
-  const sources = [
-    ...(file ? [file.path] : []),
-    ...registration,
-    ...servicesOf(host).flatMap((unit) =>
-      environmentFilesOf(unit, host.root).map((path) => under(host.root, path)),
-    ),
-  ];
-  return sources.find((path) => !isTrusted(host, path));
+/**
+ * A trial that is not made as the runner's user takes nothing from the runner's folder. Even a `.env` of root's may have
+ * been a job's once, and a job can hide the files that show whose runner it is.
+ */
+function ownVariables({ host, file, env }: Patient): Env {
+  const isAdmins = !file || (!file.isDotEnv && isTrusted(host, file.path));
+  return isAdmins ? env : { PATH: process.env.PATH, SystemRoot: process.env.SystemRoot };
 }
 
 /** The hook's own script starts the Node, so that it gets the same variables. The runner finds bash on its PATH. */
@@ -85,27 +77,22 @@ function commandFor(node: string, hook: string): Pick<Call, "program" | "words">
 export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFolder: string): Finding[] {
   const { user, singleUse, root } = patient;
   const own = process.getuid?.();
+  // On Windows the user is not known, and nothing can be run as that user.
   const isRunners = user !== undefined && user.uid !== 0 && (own === 0 || own === user.uid);
-  const untrusted = isRunners ? undefined : untrustedSource(patient);
-  if (untrusted) {
-    const fix = own === 0 ? "Name the runner's user with --user." : "Run doctor with sudo.";
-    return [{ check, message: `nothing was tried, since others can change ${untrusted}`, fix }];
-  }
   const as = isRunners && own === 0 ? (singleUse ? standInFor(user) : user) : undefined;
   const copies = singleUse && as && user ? copiesFor(policy, user) : undefined;
-  const candidates = root || policy.gitlab ? [] : nodesFor(patient);
-  const usable = candidates.filter((node) =>
-    // In its unit, a single-use runner reaches its Node by another way.
-    singleUse && as ? canUse(as, node, "/", "read") : isRunners || isTrusted({}, node),
-  );
+  const candidates = isRunners && !root ? nodesFor(patient) : [];
+  // In its unit, a single-use runner reaches its Node by another way.
+  const usable = candidates.filter((node) => !singleUse || !as || canUse(as, node, "/", "read"));
   const nodes = usable.length > 0 ? usable : [singleUse?.node ?? process.execPath];
-  const elsewhere =
-    !isRunners && user?.uid
-      ? [{ check, message: `it was not made as ${user.name}`, advice: "Run doctor with sudo." }]
-      : [];
+  const advice = own === 0 ? "Name the runner's user with --user." : "Run doctor with sudo, or as that user.";
+  const message = "it was made without the runner's user, Node and variables";
+  const isBlind = !isRunners && patient.file?.isDotEnv === true;
+  const elsewhere = isBlind || (!isRunners && user?.uid) ? [{ check, message, advice }] : [];
   const call = {
-    env: variablesFor(patient),
-    input: JSON.stringify({ ...trial, copies }),
+    env: isRunners ? variablesFor(patient) : ownVariables(patient),
+    // Only the runner's registration tells which server the App's token is for.
+    input: JSON.stringify({ ...trial, copies, skipsApp: isBlind && !policy.github?.api_url }),
     timeout: TIME_LIMIT,
   };
 

@@ -1,11 +1,12 @@
-import { accessSync, constants, existsSync, statSync } from "node:fs";
-import { dirname, join } from "node:path";
-import { errorCode } from "../../../base/fault";
+import { existsSync, realpathSync, statSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
 import { shellQuote } from "../../../base/text";
-import { hookVariable } from "../../../github/next-hook";
-import { credentialPath } from "../../../identity/credential";
+import { hookVariable, nextHookVariable } from "../../../github/next-hook";
+import { credentialFiles } from "../../../identity/credential";
 import type { Settings } from "../../../policy/policy";
-import { environmentOf, listeners, type Listener } from "../../../system/runners";
+import { isReadOnlyMount } from "../../../system/owners";
+import { includedFiles } from "../../../system/trusted-policy";
+import { environmentFilesOf, environmentOf, listeners, type Listener } from "../../../system/runners";
 import { servicesOf } from "../runner";
 import { listenersOf } from "../starting-variables";
 import { auditLogOf } from "./disks";
@@ -17,8 +18,13 @@ import { READ_BY_JOBGUARD } from "./variables";
 
 const check = "runner";
 
+const changedAt = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
 /** Whether the unit now sets a variable that matters to the hook, and the runner was started without it. */
-function lacksUnitsVariable({ host, file }: Patient, { env }: Listener): boolean {
+function lacksUnitsVariable({ host, file }: Patient, { env, startedAt }: Listener): boolean {
+  // A script can change a variable on its way, so a difference counts only after an edit.
+  const files = servicesOf(host).flatMap((unit) => [...unit.files, ...environmentFilesOf(unit)]);
+  if (files.every((path) => changedAt(path) < startedAt)) return false;
   const wanted = servicesOf(host)
     .slice(0, 1)
     .flatMap((unit) => Object.entries(environmentOf(unit)));
@@ -42,11 +48,10 @@ export function checkRestart(patient: Patient): Finding[] {
     ];
 
   const name = hookVariable("STARTED");
-  const changedAt = statSync(file.path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
   const isOutdated = (listener: Listener): boolean =>
     file.isDotEnv
-      ? listener.startedAt < changedAt || lacksUnitsVariable(patient, listener)
-      : listener.startedAt < changedAt && listener.env[name] !== env[name];
+      ? listener.startedAt < changedAt(file.path) || lacksUnitsVariable(patient, listener)
+      : listener.startedAt < changedAt(file.path) && listener.env[name] !== env[name];
   return running.filter(isOutdated).map(({ folder }) => ({
     check,
     message: `the runner in ${folder} has not been restarted since its variables changed, and its jobs still get the old ones`,
@@ -56,13 +61,10 @@ export function checkRestart(patient: Patient): Finding[] {
   }));
 }
 
-function isReadOnly(path: string): boolean {
-  try {
-    accessSync(path, constants.W_OK);
-    return false;
-  } catch (error) {
-    return errorCode(error) === "EROFS";
-  }
+/** Which file a path leads to, if any. In the place of one that it hides, systemd can mount an empty one. */
+function identityOf(path: string): string | undefined {
+  const stat = existsSync(path) ? statSync(path) : undefined;
+  return stat && `${stat.dev} ${stat.ino}`;
 }
 
 /**
@@ -75,13 +77,20 @@ export function checkSandbox(
   settings: Settings,
 ): Finding[] {
   const [listener] = singleUse ? [] : listenersOf(host);
-  const inside = (path: string): string => join(`/proc/${listener?.pid}/root`, path);
-  if (!listener || !existsSync(inside("/"))) return [];
+  const inside = (path: string): string => join(`/proc/${listener?.pid}/root`, realpathSync(path));
+  if (!listener || !existsSync(`/proc/${listener.pid}/root`)) return [];
   const log = auditLogOf(undefined, settings);
   const written = log && (existsSync(log) ? log : dirname(log));
-  const needed = [env[hookVariable("STARTED")], policy, credentialPath(settings), written];
-  const hidden = needed.filter((path) => path && existsSync(path) && !existsSync(inside(path)));
-  const closed = written && !isReadOnly(written) && isReadOnly(inside(written)) ? [written] : [];
+  const { vault, audit, folder } = settings;
+  const named = [...credentialFiles(settings), vault?.ca_cert, vault?.client_cert, audit?.ca_cert];
+  const needed = [
+    ...[env[hookVariable("STARTED")], env[nextHookVariable("STARTED")], policy, written],
+    ...[...includedFiles(settings), ...named.map((file) => file && resolve(folder, file))],
+  ].flatMap((path) => (path && existsSync(path) ? path : []));
+  const hidden = needed.filter((path) => identityOf(path) !== identityOf(inside(path)));
+  const closed = needed.filter(
+    (path) => path === written && !isReadOnlyMount(path) && isReadOnlyMount(inside(path)),
+  );
   return [
     ...hidden.map((path) => ({
       check,

@@ -29,6 +29,7 @@ export interface Trial {
   /** The repository that the first login claims. */
   repository: string;
   opensLog: boolean;
+  skipsApp?: boolean;
   /** On a single-use runner, the credentials that root would hand over. */
   copies?: Record<string, string>;
 }
@@ -130,7 +131,7 @@ async function tryServers(
     ...findings,
     ...(login?.works ? await checkGrants(policy, access()) : []),
     ...cloudFindings(policy),
-    ...(await tryApp(policy, env, access, job)),
+    ...(trial.skipsApp ? [] : await tryApp(policy, env, access, job)),
   ];
 }
 

@@ -33,7 +33,11 @@ export function checkVariables(patient: Patient): Finding[] {
 /** An admin who changes the policy in a managed block or in the unit may not know that a later line wins. */
 export function checkHiddenPolicy({ host, file }: Patient): Finding[] {
   const name = "JOBGUARD_POLICY";
-  const [own, hidden] = [file?.lines.get(name), file?.lines.managed(name) ?? startingVariables(host)[name]];
+  const [own, hidden] = [
+    file?.lines.get(name),
+    file?.lines.managed(name).findLast((each) => each !== file.lines.get(name)) ??
+      startingVariables(host)[name],
+  ];
   const message = `${name} is set to ${hidden}, but the last line for it in ${file?.path} says ${own}`;
   return own && hidden && own !== hidden
     ? [{ check: "env", message, advice: "Remove the one that you do not mean." }]
