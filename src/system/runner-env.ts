@@ -3,8 +3,11 @@ import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
 import { encodingOf } from "../base/text";
 
-/** `NAME=value`, and looser forms such as `export NAME = value`. Captures the `export`, the name and the value. */
-const ASSIGNMENT = /^[ \t]*(export[ \t]+)?(\w+)[ \t]*=(.*)$/s;
+/**
+ * `NAME=value`, and looser forms such as `export NAME = value`. Captures the `export`, the name and the value. The runner
+ * sets any name, such as bash's `BASH_FUNC_exec%%`.
+ */
+const ASSIGNMENT = /^[ \t]*(export[ \t]+)?([^\s=#][^\s=]*)[ \t]*=(.*)$/s;
 /** That of UTF-16, or the three bytes of UTF-8's when they are read as Latin-1. */
 const BYTE_ORDER_MARK = /^(?:\ufeff|\xef\xbb\xbf)/;
 /** A line with its line end, or a last line that has none. */
@@ -109,6 +112,15 @@ export class RunnerEnv {
     this.lines = this.lines.filter(
       (_, index) => this.nameAt(index) !== name || !isSuch(this.valueAt(index) ?? ""),
     );
+  }
+
+  /** Removes the one line that jobguard wrote, where a block of the admin's may have the same value. */
+  removeOne(name: string, value: string | undefined): void {
+    const such = [...this.lines.keys()].filter(
+      (index) => this.nameAt(index) === name && this.valueAt(index) === value,
+    );
+    const at = such.find((index) => !this.blockLines().has(index)) ?? such.at(-1);
+    this.lines = this.lines.filter((_, index) => index !== at);
   }
 
   bytes(): Buffer {

@@ -203,6 +203,14 @@ test("later blocks around jobguard's lines neither double them, hide a changed g
   expect(text()).toBe(block(`${STARTED}=/new.sh`) + block("A=1") + block("B=2"));
 });
 
+test("a block keeps its own line for the policy, even where jobguard's has the same value", async () => {
+  const before = block("JOBGUARD_POLICY=/a.yaml");
+  const { run, text } = image({ "srv/one/.env": before, "a.yaml": "version: 1\n", "b.yaml": "version: 1\n" });
+  for (const name of ["b", "a", "b", "a"]) await run("install", "--policy", `/${name}.yaml`);
+  await run("uninstall");
+  expect(text()).toBe(before);
+});
+
 test("the guard outlasts the next play, and doctor and install notice a hook that the play changed", async () => {
   const { run, text, write, variables } = image({
     "srv/one/.env": `A=b\n${block(`${STARTED}=/gate.sh`)}`,

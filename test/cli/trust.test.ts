@@ -320,9 +320,22 @@ describe.skipIf(process.getuid() !== 0)("as root", () => {
     );
     expect((await onRunner("install", ["--lock"])).stdout).toContain("See that these are your own: BASH_ENV");
     await onRunner("doctor");
+    // The job hides its own files, and leaves one of another user's.
     asJob("mv bin hidden", host.runner);
-    expect((await onRunner("doctor")).stdout).toContain("without the runner's user");
-    expect(fs.readFileSync(at("home/ran-as"), "utf8")).toBe(`${JOB}\n`);
+    fs.chownSync(host.write("runner/_diag", ""), OTHER, OTHER);
+    fs.chmodSync(at("home/ran-as"), 0o666);
+    await onRunner("doctor");
+    expect((await onRunner("doctor", ["--user", "0"])).stdout).toContain("without the runner's user");
+    expect(fs.readFileSync(at("home/ran-as"), "utf8")).toBe(`${JOB}\n${JOB}\n`);
+  });
+
+  test("a function for bash in .env is named by --lock, and fails doctor", async () => {
+    const { host, onRunner } = await ordinary();
+    asJob("echo 'BASH_FUNC_exec%%=() { exit 0; }' >>.env", host.runner);
+    expect((await onRunner("install", ["--lock"])).stdout).toContain("your own: BASH_FUNC_exec%%");
+    expect((await onRunner("doctor")).stdout).toMatch(
+      /FAIL env +BASH_FUNC_exec%% .* can switch the hook off/,
+    );
   });
 
   test("--lock writes the lines that were checked, whatever a job has written since", async () => {

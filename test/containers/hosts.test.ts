@@ -92,7 +92,7 @@ test("doctor fails for a unit that changed, and for one whose sandbox refuses ev
   await restartWith("InaccessiblePaths=/etc/jobguard/runner.key");
   expect(await failures(machine)).toContain("unit hides /etc/jobguard/runner.key");
   // The lock must leave .env to the group that the unit gives the runner.
-  await machine.sh("groupadd ci; chown runner /srv/one /srv/one/.env");
+  await machine.sh("groupadd ci");
   await restartWith("Group=ci");
   expect([await machine.sh("stat -c %U:%G /srv/one/.env"), await failures(machine)]).toEqual(["root:ci", ""]);
 });

@@ -20,7 +20,8 @@ import { runnerCompilation } from "./compile";
 import { planInstall, type Plan } from "./install";
 import { planLock } from "./lock";
 import { confirmed, policyOf, type ChosenPolicy, type Policies } from "./policy-choice";
-import { runnerFolderOf, runnerUser, singleUseOf, type Host } from "./runner";
+import { runnerFolderOf, singleUseOf, type Host } from "./runner";
+import { runnerUser } from "./runner-user";
 import type { Starter } from "./starter";
 
 export interface InstallOptions {

@@ -18,15 +18,8 @@ import { policyChanges, type Answers } from "./init-policy";
 import { waysToRoot } from "./job-access";
 import { createKey } from "./key";
 import { planLock } from "./lock";
-import {
-  envFileOf,
-  runnerFolderOf,
-  runnerUser,
-  servicesOf,
-  singleUseOf,
-  variablesOf,
-  type Host,
-} from "./runner";
+import { envFileOf, runnerFolderOf, servicesOf, singleUseOf, variablesOf, type Host } from "./runner";
+import { runnerUser } from "./runner-user";
 import { startingVariables } from "./starting-variables";
 
 function keyChanges(settings: Settings, owner: User | undefined): Change[] {

@@ -95,7 +95,12 @@ function commandPlan(host: Host, source: string): Plan {
   return { changes: [...node, ...commandLink(source, host.prefix)], notes: [] };
 }
 
-function variablesPlan(host: Host, { path: policy, doubt }: ChosenPolicy, own: Env): Plan {
+function variablesPlan(
+  host: Host,
+  { path: policy, doubt }: ChosenPolicy,
+  { owner }: Starter,
+  own: Env,
+): Plan {
   const [envFile, lines, registry] = [envFileOf(host), variablesOf(host), new Registry(host)];
   const named = lines.get("JOBGUARD_POLICY");
   // A runner that has no unit yet may get one that does not read the system's variables.
@@ -103,13 +108,17 @@ function variablesPlan(host: Host, { path: policy, doubt }: ChosenPolicy, own: E
   const inherited =
     inUnit ?? (policy === DEFAULT_POLICY ? startingVariables(host).JOBGUARD_POLICY : undefined);
   const setsPolicy = policy !== (named ?? inherited ?? DEFAULT_POLICY);
-  const entry = { ...registry.entry, policy: doubt ? undefined : policy };
+  const entry = {
+    ...registry.entry,
+    policy: doubt ? undefined : policy,
+    user: owner?.uid ? String(owner.uid) : registry.entry.user,
+  };
   if (setsPolicy && !entry.setPolicy) Object.assign(entry, { setPolicy: true, policyBefore: named });
   if (!envFile) return { changes: registry.save(entry), notes: [] };
 
   const { paths, inherited: hooks, warnings } = takeOverHooks(host, lines, entry, own);
   const earlier = registry.entry;
-  if (setsPolicy && earlier.setPolicy) lines.remove("JOBGUARD_POLICY", (path) => path === earlier.policy);
+  if (setsPolicy && earlier.setPolicy) lines.removeOne("JOBGUARD_POLICY", earlier.policy);
   // A copy of the line that a block or a unit has would hide the admin's next change there.
   if (setsPolicy || (named && !lines.isBare("JOBGUARD_POLICY"))) lines.set("JOBGUARD_POLICY", policy);
   const keeping = paths.length > 0 ? `, keeping ${paths.join(" and ")} to run after jobguard,` : "";
@@ -135,7 +144,7 @@ export function planInstall(
   const target = under(host.root, join(host.prefix, "hook"));
   const isNewBuild = outdatedFiles(source, target).length > 0;
   const copy = { description: `copy the hook to ${target}`, apply: () => copyHook(source, target) };
-  const [command, variables] = [commandPlan(host, source), variablesPlan(host, policy, env)];
+  const [command, variables] = [commandPlan(host, source), variablesPlan(host, policy, starter, env)];
   const { doubt } = policy;
   return {
     isNewBuild,

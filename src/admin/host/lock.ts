@@ -22,11 +22,16 @@ const [STICKY, OTHERS_ENTER, ANY_WRITE] = [0o1000, 0o005, 0o022];
 /** The lines that the runner's own set-up and jobguard write, and that load no code. */
 const HARMLESS = /^(?:LANG|ACTIONS_RUNNER_HOOK_JOB_\w+|JOBGUARD_POLICY)$/;
 
-function isClosed(path: string): boolean {
+/** Root's, and open to the runner through its group. */
+function isClosed(path: string, { groups }: User): boolean {
   const stat = lstatSync(path, { throwIfNoEntry: false });
   const isShut =
     stat && (stat.isSymbolicLink() || !(stat.mode & ANY_WRITE) || (stat.isDirectory() && stat.mode & STICKY));
-  return stat?.uid === 0 && Boolean(isShut);
+  return (
+    stat?.uid === 0 &&
+    Boolean(isShut) &&
+    (groups.includes(stat.gid) || (stat.isFile() && (stat.mode & 0o004) !== 0))
+  );
 }
 
 function lock(envFile: string, { gid }: User, lines: RunnerEnv): void {
@@ -61,7 +66,7 @@ export function planLock(envFile: string, owner: User | undefined, lines: Runner
       ? [`${envFile} is a link, and a job can still change it. Put a file in its place`]
       : []),
   ];
-  const isLocked = isClosed(dirname(envFile)) && (isLink || isClosed(envFile));
+  const isLocked = isClosed(dirname(envFile), owner) && (isLink || isClosed(envFile, owner));
   const adopted = isLocked ? [] : [...new Set(lines.names())].filter((name) => !HARMLESS.test(name));
   if (adopted.length > 0)
     warnings.push(

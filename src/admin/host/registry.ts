@@ -9,6 +9,8 @@ import { envFileOf, isTrusted, type Host } from "./runner";
 export interface Entry {
   /** The policy that it was given. 0.2.0 and earlier did not note it. */
   policy?: string;
+  /** The id of the runner's user. */
+  user?: string;
   /** Whether it set JOBGUARD_POLICY, and what that was. */
   setPolicy?: boolean;
   policyBefore?: string;
@@ -45,6 +47,7 @@ export class Registry {
     const inherited = dig(own, "inherited");
     return {
       policy: digText(own, "policy"),
+      user: digText(own, "user"),
       setPolicy: dig(own, "setPolicy") === true || undefined,
       policyBefore: digText(own, "policyBefore"),
       inherited: isFields(inherited) ? (inherited as Entry["inherited"]) : undefined,

@@ -1,12 +1,10 @@
-import { existsSync, lstatSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { Fault } from "../../base/fault";
-import { existingUser, findUser, type User } from "../../base/users";
-import { groupId } from "../../single-use/credentials";
 import { setupOf, type Setup } from "../../single-use/setup";
 import { isInside, under } from "../../system/files";
 import { RunnerEnv } from "../../system/runner-env";
-import { groupsOf, unitsOf } from "../../system/runners";
+import { unitsOf } from "../../system/runners";
 import { openToOthers, readJobsFile, withinOwners } from "../../system/trusted";
 import type { Unit } from "../../system/units";
 
@@ -58,34 +56,4 @@ export function servicesOf(host: Host): Unit[] {
 export function singleUseOf(host: Host): Setup | undefined {
   const folder = !host.root && runnerFolderOf(host);
   return folder ? setupOf(folder) : undefined;
-}
-
-/** A hardened runner's folder is root's, but its logs, its work folder and its registration are the user's. */
-const USERS_OWN = ["_diag", "_work", ".", ".runner", "bin"];
-
-/** A job can make one of these a link to any user's file, and so a link counts by its own owner. */
-function ownerOf(folder: string): User {
-  const ids = USERS_OWN.map((name) => lstatSync(join(folder, name), { throwIfNoEntry: false })?.uid);
-  const owners = [...new Set(ids.filter(Boolean))].map(String);
-  if (owners.length > 1)
-    throw new Fault(
-      "usage",
-      `the files in ${folder} belong to the users ${owners.map((id) => findUser(id).name).join(" and ")}`,
-      "Name the runner's user with --user.",
-    );
-  return findUser(owners[0] ?? "0");
-}
-
-/** The admin's word, else that of the runner's service, else the owner of its files. */
-export function runnerUser(host: Host, name: string | undefined): User | undefined {
-  if (process.platform === "win32") return undefined;
-  // An image's accounts are not this host's.
-  const unit = host.root ? undefined : servicesOf(host).find((each) => each.all("User").length > 0);
-  const stated = name ? findUser(name) : existingUser(unit?.all("User").at(-1) ?? "");
-  const [group] = unit?.all("Group").slice(-1) ?? [];
-  const groups = unit ? groupsOf(unit).map(groupId) : [];
-  if (stated)
-    return { ...stated, gid: group ? groupId(group) : stated.gid, groups: [...stated.groups, ...groups] };
-  const envFile = host.runnerDir && envFileOf(host);
-  return envFile ? ownerOf(dirname(envFile)) : undefined;
 }

@@ -39,7 +39,7 @@ function variableRemovals(host: Host, { entry }: Registry): Change[] {
     const [name, own] = ["JOBGUARD_POLICY", entry.policy ?? lines.get("JOBGUARD_POLICY")];
     if (entry.policyBefore && !lines.managed(name).includes(entry.policyBefore))
       lines.set(name, entry.policyBefore);
-    if (own !== entry.policyBefore) lines.remove(name, (path) => path === own);
+    if (own !== entry.policyBefore || lines.managed(name).includes(own ?? "")) lines.removeOne(name, own);
   }
   return atNextStart(edit(envFile, lines.bytes(), "take jobguard out of"));
 }

@@ -15,7 +15,13 @@ import { checkPolicy } from "./policy";
 import { checkRestart, checkSandbox } from "./running";
 import { runTrial } from "./run-trial";
 import { needsVaultCheck } from "./vault";
-import { checkEarlyVariables, checkHiddenPolicy, checkKeptHooks, checkVariables } from "./variables";
+import {
+  checkEarlyVariables,
+  checkFunctions,
+  checkHiddenPolicy,
+  checkKeptHooks,
+  checkVariables,
+} from "./variables";
 
 // Root looks at files. Whatever needs the runner's variables or the network is done by a trial, as the runner's user.
 
@@ -29,6 +35,7 @@ const ofRunner = (patient: Patient): Finding[] => [
   ...checkKeptHooks(patient),
   ...checkVariables(patient),
   ...checkHiddenPolicy(patient),
+  ...checkFunctions(patient),
   ...checkEarlyVariables(patient),
   ...checkRestart(patient),
 ];

@@ -128,6 +128,17 @@ export function checkWritable(patient: Patient, policyFiles: string[]): Finding[
         ]
       : [];
   });
+  if (
+    file?.isDotEnv &&
+    !patient.singleUse &&
+    existsSync(file.path) &&
+    !canUse(user, file.path, topOf(patient), "read")
+  )
+    findings.push({
+      check,
+      message: `the runner's user cannot read ${file.path}`,
+      fix: `${installAgain(patient)} --lock`,
+    });
   const open = file && !patient.singleUse && writableThrough(user, file.path, topOf(patient));
   if (open) {
     const path = shellQuote(file.path);

@@ -10,15 +10,8 @@ import type { RunnerEnv } from "../../../system/runner-env";
 import { environmentOf, runnerServices } from "../../../system/runners";
 import { readJobsFile } from "../../../system/trusted";
 import { Registry } from "../registry";
-import {
-  DEFAULT_PREFIX,
-  envFileOf,
-  runnerUser,
-  servicesOf,
-  singleUseOf,
-  variablesOf,
-  type Host,
-} from "../runner";
+import { DEFAULT_PREFIX, envFileOf, servicesOf, singleUseOf, variablesOf, type Host } from "../runner";
+import { runnerUser } from "../runner-user";
 import { listenersOf } from "../starting-variables";
 import { withInstalledPrefix } from "../uninstall";
 

@@ -35,6 +35,9 @@ function findingsIn(answer: string): Finding[] | undefined {
   }));
 }
 
+/** A failure may only show that the trial lacks the runner's variables. */
+const asWarning = ({ fix, ...rest }: Finding): Finding => ({ ...rest, advice: fix ?? rest.advice });
+
 /** The command may have been unpacked in root's home. */
 function withReadableHook<T>(source: string, user: User | undefined, work: (hook: string) => T): T {
   if (!user || hookFiles(source).every((name) => canUse(user, join(source, name), "/", "read")))
@@ -85,10 +88,12 @@ export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFol
   // In its unit, a single-use runner reaches its Node by another way.
   const usable = candidates.filter((node) => !singleUse || !as || canUse(as, node, "/", "read"));
   const nodes = usable.length > 0 ? usable : [singleUse?.node ?? process.execPath];
-  const advice = own === 0 ? "Name the runner's user with --user." : "Run doctor with sudo, or as that user.";
+  const advice = own ? "Run doctor with sudo, or as that user." : "Run a job to try those.";
   const message = "it was made without the runner's user, Node and variables";
   const isBlind = !isRunners && patient.file?.isDotEnv === true;
   const elsewhere = isBlind || (!isRunners && user?.uid) ? [{ check, message, advice }] : [];
+  const lacksSettings =
+    isBlind && Object.keys(patient.env).some((name) => /^(?:VAULT|BAO|SSL)_|_proxy$/i.test(name));
   const call = {
     env: isRunners ? variablesFor(patient) : ownVariables(patient),
     // Only the runner's registration tells which server the App's token is for.
@@ -106,7 +111,8 @@ export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFol
         message,
         advice: "Jobs use the next Node. Update this system.",
       }));
-      if (findings) return [...elsewhere, ...passedOver, ...findings];
+      if (findings)
+        return [...elsewhere, ...passedOver, ...(lacksSettings ? findings.map(asWarning) : findings)];
       if (failure === "ENOENT")
         return [
           {

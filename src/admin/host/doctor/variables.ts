@@ -18,7 +18,9 @@ export function checkVariables(patient: Patient): Finding[] {
   if (!file?.isDotEnv) return [];
   const { path, lines } = file;
   return [...new Set(lines.names())]
-    .filter((name) => READ_BY_JOBGUARD.test(name) && lines.get(name) && !lines.isBare(name))
+    .filter(
+      (name) => /^\w+$/.test(name) && READ_BY_JOBGUARD.test(name) && lines.get(name) && !lines.isBare(name),
+    )
     .map((name) => {
       // A sed script that turns `export NAME = "value"` into `NAME=value`.
       const bare = `s/^[[:space:]]*(export[[:space:]]+)?${name}[[:space:]]*=[[:space:]]*["']?/${name}=/; /^${name}=/s/["']?[[:space:]]*$//`;
@@ -76,5 +78,16 @@ export function checkEarlyVariables({ env }: Patient): Finding[] {
       check: "env",
       message: `${name} can load a job's code from the workspace before the hook's first line`,
       fix: "Give it only absolute paths, or set it in the workflows that need it.",
+    }));
+}
+
+/** bash takes a function from such a variable before the hook's first line, even one named `exec` or `kill`. */
+export function checkFunctions({ file }: Patient): Finding[] {
+  return (file?.lines.names() ?? [])
+    .filter((name) => name.startsWith("BASH_FUNC_"))
+    .map((name) => ({
+      check: "env",
+      message: `${name} in ${file?.path} can switch the hook off`,
+      fix: "Remove that line. A job may have written it.",
     }));
 }
