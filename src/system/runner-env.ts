@@ -46,6 +46,13 @@ export class RunnerEnv {
       this.encoding === "utf-8"
         ? bytes.toString("latin1")
         : this.ordered(Buffer.from(bytes)).toString("utf16le");
+    // The runner ends a name there, so such a line could set a variable that is not seen here.
+    if (text.includes("\0"))
+      throw new Fault(
+        "usage",
+        "the environment file has a NUL, which can hide a variable",
+        "Remove that line. A job may have written it.",
+      );
     this.mark = BYTE_ORDER_MARK.exec(text)?.[0] ?? "";
     this.eol = /\r\n|\n|\r/.exec(text)?.[0] ?? EOL;
     this.lines = text.slice(this.mark.length).match(LINE) ?? [];

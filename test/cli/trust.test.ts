@@ -338,6 +338,32 @@ describe.skipIf(process.getuid() !== 0)("as root", () => {
     );
   });
 
+  test("a NUL in .env, behind which the runner would find another name, stops install and fails doctor", async () => {
+    const { host, onRunner } = await ordinary();
+    asJob("printf 'BASH_FUNC_exec%%%%\\000 x=() { exit 0; }\\n' >>.env", host.runner);
+    expect(await onRunner("install", ["--lock"])).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining("has a NUL"),
+    });
+    expect(await onRunner("doctor")).toMatchObject({
+      status: 1,
+      stdout: expect.stringContaining("has a NUL"),
+    });
+  });
+
+  test("a folder that is already root's is not opened by --lock, and another user's file there names no runner", async () => {
+    const { host, onRunner } = await ordinary();
+    execFileSync("sh", ["-ec", "chown 0:0 . .env; chmod 755 .; chmod 644 .env"], { cwd: host.runner });
+    expect((await onRunner("install", ["--lock"])).stdout).toBe("Nothing to change.\n");
+    await onRunner("uninstall");
+    execFileSync(
+      "sh",
+      ["-ec", `chgrp ${JOB} .; chmod 1775 .; mv bin hidden; touch _diag; chown ${OTHER} _diag`],
+      { cwd: host.runner },
+    );
+    expect((await onRunner("doctor")).stdout).toMatch(/^FAIL .*is not of its group/);
+  });
+
   test("--lock writes the lines that were checked, whatever a job has written since", async () => {
     const { host, onRunner } = await ordinary();
     // The runner's folder is locked just after the plan is made, so this stands for a job that wins that race.

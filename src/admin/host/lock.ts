@@ -18,20 +18,17 @@ import type { Plan } from "./install";
 
 // Takes `.env` from jobs. The runner can still add to its folder, as an update needs.
 
-const [STICKY, OTHERS_ENTER, ANY_WRITE] = [0o1000, 0o005, 0o022];
+const [STICKY, OTHERS_READ, OTHERS_ENTER, ANY_WRITE] = [0o1000, 0o004, 0o005, 0o022];
 /** The lines that the runner's own set-up and jobguard write, and that load no code. */
 const HARMLESS = /^(?:LANG|ACTIONS_RUNNER_HOOK_JOB_\w+|JOBGUARD_POLICY)$/;
 
-/** Root's, and open to the runner through its group. */
+/** Root's, and as open to the runner as it was meant to be. */
 function isClosed(path: string, { groups }: User): boolean {
   const stat = lstatSync(path, { throwIfNoEntry: false });
-  const isShut =
-    stat && (stat.isSymbolicLink() || !(stat.mode & ANY_WRITE) || (stat.isDirectory() && stat.mode & STICKY));
-  return (
-    stat?.uid === 0 &&
-    Boolean(isShut) &&
-    (groups.includes(stat.gid) || (stat.isFile() && (stat.mode & 0o004) !== 0))
-  );
+  if (stat?.uid !== 0) return false;
+  const isOfGroup = groups.includes(stat.gid);
+  if (stat.mode & ANY_WRITE) return stat.isDirectory() && (stat.mode & STICKY) !== 0 && isOfGroup;
+  return isOfGroup || (stat.mode & OTHERS_READ) !== 0;
 }
 
 function lock(envFile: string, { gid }: User, lines: RunnerEnv): void {

@@ -10,6 +10,8 @@ import { runnerFolderOf, servicesOf, type Host } from "./runner";
 /** A hardened runner's folder is root's, but its logs, its work folder and its registration are the user's. */
 const USERS_OWN = ["_diag", "_work", ".", ".runner", "bin"];
 
+const GROUP_WRITES = 0o020;
+
 /** A job can make one of these a link to any user's file, and so a link counts by its own owner. */
 function ownerOf(folder: string): User {
   const ids = USERS_OWN.map((name) => lstatSync(join(folder, name), { throwIfNoEntry: false })?.uid);
@@ -20,7 +22,15 @@ function ownerOf(folder: string): User {
       `the files in ${folder} belong to the users ${owners.map((id) => findUser(id).name).join(" and ")}`,
       "Name the runner's user with --user.",
     );
-  return findUser(owners[0] ?? "0");
+  const [user, { uid, gid, mode }] = [findUser(owners[0] ?? "0"), lstatSync(folder)];
+  // In a locked folder the runner writes through its group. A job may have moved any other user's file there.
+  if (uid === 0 && mode & GROUP_WRITES && user.uid !== 0 && !user.groups.includes(gid))
+    throw new Fault(
+      "usage",
+      `${user.name} has files in ${folder}, but is not of its group`,
+      "Name the runner's user with --user.",
+    );
+  return user;
 }
 
 /** The admin's word, else that of the runner's service or of the last install, else the owner of its files. */
