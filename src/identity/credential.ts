@@ -4,7 +4,7 @@ import { causeOf, Fault } from "../base/fault";
 import type { Settings } from "../policy/policy";
 import { chatValues, settingFile } from "../policy/values";
 
-/** Gives the text of `vault.auth.key`, or nothing if the login method has no file. */
+/** Gives the text of the login's file, or nothing if the login method has no file. */
 export type Credential = () => string | undefined;
 
 const DEFAULT_FILES: Record<string, string> = {
@@ -12,8 +12,11 @@ const DEFAULT_FILES: Record<string, string> = {
   kubernetes: "/var/run/secrets/kubernetes.io/serviceaccount/token",
 };
 
-const keyFile = ({ vault }: Settings): string | undefined =>
-  vault?.auth?.key ?? DEFAULT_FILES[vault?.auth?.method ?? "runner-key"];
+/** With `transit`, the file that the host logs in with. */
+function keyFile({ vault }: Settings): string | undefined {
+  const { method = "runner-key", key } = vault?.auth?.host ?? vault?.auth ?? {};
+  return method === "cert" ? vault?.client_key : (key ?? DEFAULT_FILES[method]);
+}
 
 export function credentialPath(settings: Settings): string | undefined {
   const file = keyFile(settings);

@@ -174,10 +174,9 @@ const DATA_AFTER_MOUNT = /^[^/]+\/data\//;
 function settingSlips(policy: Policy): string[] {
   const { pool, vault } = policy;
   const references = referencesOf(policy);
+  const { method = "runner-key", mount } = vault?.auth ?? {};
   const mountFromPool =
-    !vault?.auth?.mount &&
-    /^(?:runner-key|oidc)$/.test(vault?.auth?.method ?? "runner-key") &&
-    usesVault(policy);
+    (method === "transit" || (!mount && ["runner-key", "oidc"].includes(method))) && usesVault(policy);
   const needsPool = mountFromPool || references.some(({ path }) => insertsOf(path).includes("pool"));
   const plain = (vault?.address ?? []).filter(
     (address) => /^http:/i.test(address) && !LOOPBACK_HTTP.test(address),

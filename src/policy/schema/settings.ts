@@ -16,15 +16,7 @@ import {
   url,
 } from "./basics";
 import { secrets } from "./secrets";
-
-/** `secret` or `teams/kv`. No segment is empty or starts with a dot, so `kv/../sys` is refused. */
-const MOUNT_PATH = /^[\w-][\w.-]*(?:\/[\w-][\w.-]*)*$/;
-
-const mount = v.pipe(
-  text,
-  v.transform((path) => path.replace(/\/$/, "")),
-  refine((path) => (MOUNT_PATH.test(path) ? undefined : "must be a mount's path, such as secret")),
-);
+import { auth, loginMistake, mount } from "./vault-auth";
 
 const vaultPlace = v.pipe(
   text,
@@ -54,24 +46,6 @@ interface Source extends LocalSource {
 }
 export type Value = string | Source;
 
-const auth = v.pipe(
-  mapping({
-    method: v.optional(v.picklist(["runner-key", "oidc", "kubernetes", "approle", "token"])),
-    key: described("The file with the runner key, or with the other methods' token or secret id.", text),
-    consume_key: described("Delete that file before any step runs, whatever the verdict.", flag),
-    mount: v.optional(mount),
-    role: v.optional(scalar),
-    role_id: v.optional(scalar),
-    audience: v.optional(text),
-  }),
-  refine(({ method = "runner-key", role_id, key, consume_key }) => {
-    if ((method === "approle") !== (role_id !== undefined))
-      return "needs role_id with method approle, and only then";
-    if (method === "approle" && !key) return "needs key:, the file that holds the secret id";
-    return consume_key && !key && method !== "runner-key" ? "has consume_key but no key" : undefined;
-  }),
-);
-
 /** An agent can listen on a socket. */
 const vaultAddress = either(url, text, (input) => typeof input === "string" && input.startsWith("unix:///"));
 
@@ -100,14 +74,7 @@ const vaultEntries = mapping({
   auth: v.optional(auth),
 });
 
-const vault = v.pipe(
-  vaultEntries,
-  refine(({ grants, auth: { method = "runner-key", role } = {} }) =>
-    grants === "rules" && (method !== "runner-key" || role)
-      ? "has grants: rules, which needs the runner key as its method, and no auth.role. Only that login names the rule"
-      : undefined,
-  ),
-);
+const vault = v.pipe(vaultEntries, refine<v.InferOutput<typeof vaultEntries>>(loginMistake));
 
 export const CHAT_SERVICES = ["mattermost", "slack", "teams", "discord", "webhook"] as const;
 export const CHAT_EVENTS = ["refusal", "approval", "admission"] as const;

@@ -17,6 +17,10 @@ export const OIDC_INTERNAL_EVENTS = [
 
 export const methodOf = ({ vault }: Settings): string => vault?.auth?.method ?? "runner-key";
 
+/** Whether the hook writes the JWT's claims itself. The pool's key then signs them, on the host or in Vault. */
+export const signsClaims = (settings: Settings): boolean =>
+  ["runner-key", "transit"].includes(methodOf(settings));
+
 function asTier(settings: Settings, job: Job, rule: Rule | undefined, withRunKey: boolean): Applicant {
   const method = methodOf(settings);
   // GitHub's token has no origin, so for other events Vault cannot rule out a fork and grants the lowest tier.
@@ -25,8 +29,8 @@ function asTier(settings: Settings, job: Job, rule: Rule | undefined, withRunKey
   const named = rule && { name: rule.name, run_key: withRunKey && rule.run_key };
   return {
     role: rule?.role ?? settings.vault?.auth?.role ?? (unproven ? "pull-request" : tierOf(job)),
-    // Only the runner key signs claims. Without them, two logins of one job are the same and are made once.
-    claims: method === "runner-key" ? claimsFor(job, settings.pool, named) : {},
+    // Without claims, two logins of one job are the same and are made once.
+    claims: signsClaims(settings) ? claimsFor(job, settings.pool, named) : {},
   };
 }
 
@@ -44,7 +48,7 @@ export const runKeyApplicant = (settings: Settings, job: Job, rule?: Rule): Appl
 /** One identity for the whole pool. The other methods have only one anyway. */
 export function guardApplicant(settings: Settings): Applicant | undefined {
   const { pool } = settings;
-  if (!pool || !["runner-key", "oidc"].includes(methodOf(settings))) return undefined;
+  if (!pool || !(signsClaims(settings) || methodOf(settings) === "oidc")) return undefined;
   return {
     role: GUARD_ROLE,
     claims: { pool, tier: GUARD_ROLE, scope: GUARD_ROLE, sub: `pool:${pool}:guard` },
