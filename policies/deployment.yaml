@@ -5,6 +5,7 @@ pool: deployers
 
 vault:
   address: https://vault.example.com:8200
+  grants: rules
 
 audit:
   file: /var/log/jobguard/audit.jsonl

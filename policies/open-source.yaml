@@ -7,6 +7,7 @@ contact: https://github.com/acme/tool/blob/main/CONTRIBUTING.md
 
 vault:
   address: https://vault.example.com:8200
+  grants: rules
   auth:
     key: /run/jobguard/runner.key
     consume_key: true

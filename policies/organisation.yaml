@@ -5,6 +5,7 @@ pool: builders
 
 vault:
   address: [https://vault-a.example.com:8200, https://vault-b.example.com:8200]
+  grants: rules
   auth:
     audience: vault
 

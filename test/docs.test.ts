@@ -52,6 +52,25 @@ test.each(yaml.filter((block) => !isPolicy(block)))("another YAML block in %s is
   expect(parse(text)).toBeTypeOf("object");
 });
 
+test("every example that has Vault's settings has `grants: rules`, unless its login cannot", () => {
+  const files = ["policies", "docs"].flatMap((folder) =>
+    readdirSync(join(root, folder), { recursive: true })
+      .filter((name) => name.endsWith(".yaml"))
+      .map((name) => [`${folder}/${name}`, read(`${folder}/${name}`)]),
+  );
+  const withVault = [...files, ...yaml]
+    .map(([place, text]) => ({ place, vault: parse(text).vault }))
+    .filter(({ vault }) => vault);
+  const canHaveIt = ({ vault }) => ["runner-key", "transit"].includes(vault.auth?.method ?? "runner-key");
+  expect(withVault.map(({ place }) => place)).toEqual(
+    expect.arrayContaining(["README.md", "docs/secrets.md", "policies/organisation.yaml"]),
+  );
+  expect(withVault.filter((each) => canHaveIt(each) && each.vault.grants !== "rules")).toEqual([]);
+  // A whole policy that used Vault without that section would have tiers.
+  const wholes = [...files, ...yaml.filter(isPolicy)].filter(([, text]) => !parse(text).vault);
+  expect(wholes.filter(([, text]) => /secret\/|vault:|run_key|approv/.test(text))).toEqual([]);
+});
+
 test("every link between pages leads somewhere", () => {
   const anchors = (path) =>
     [...readFileSync(path, "utf8").matchAll(/^#+ (.*)/gm)].map(([, title]) =>
