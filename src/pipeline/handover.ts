@@ -13,6 +13,8 @@ export interface HandoverFile {
   copies: Record<string, string>;
   audit: string;
   token: string;
+  /** With the `transit` login, the socket at which root signs. */
+  signer?: string;
 }
 
 export interface Handover {
@@ -20,7 +22,12 @@ export interface Handover {
   audit(line: string): void;
   /** Takes `Kept` as JSON. Root revokes those tokens when the job has ended, however that came about. */
   keep(tokens: string): void;
+  /** A path to root's socket that ends with this process. */
+  signer?: string;
 }
+
+/** Linux's flag for a descriptor that only stands for a file. Node has no name for it. */
+const O_PATH = 0o10000000;
 
 function take(path: string, flags: number): number {
   const fd = openSync(path, flags);
@@ -39,6 +46,7 @@ export function takeHandover(path: string): Handover {
       copies: new Map(Object.entries(file.copies)),
       audit: writer(file.audit),
       keep: writer(file.token),
+      signer: file.signer && `/proc/self/fd/${take(file.signer, O_PATH)}`,
     };
   } catch (error) {
     throw new Fault(

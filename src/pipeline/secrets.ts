@@ -16,6 +16,7 @@ import {
   DEFAULT_LEASE,
   extendForJob,
   hasOwnGrant,
+  HostFault,
   kvMountOf,
   RUN_SETUP,
   runKey,
@@ -68,7 +69,7 @@ export async function gatherSecrets(
   enforce(LIMITS.secrets, Object.keys(references).length, "the job");
   if (needsCostlyFacts(run, rule, references)) await run.establish(false);
   return gather(run, rule, references).catch((error: unknown) => {
-    if (!(error instanceof Fault)) throw error;
+    if (!(error instanceof Fault) || error instanceof HostFault) throw error;
     throw withWordOnCase(
       hasOwnGrant(run.settings, rule) ? asMissingGrant(error, rule, run.job) : error,
       run.job,

@@ -14,6 +14,7 @@ export function vaultOf(run: Run): VaultAccess {
     env,
     credential: credentialOnDisk(settings),
     idToken: platform.idToken.bind(platform),
+    rootSigner: run.handover?.signer,
   };
   return (opened.vault ??= new VaultAccess(identity, opened.connection));
 }

@@ -4,7 +4,7 @@ import { Fault } from "../base/fault";
 import { enforce, LIMITS } from "../base/limits";
 import { decodeText, shellQuote } from "../base/text";
 import { findUser, type User } from "../base/users";
-import { credentialFiles } from "../identity/credential";
+import { credentialFiles, credentialPath } from "../identity/credential";
 import { PolicyFile } from "../policy/load";
 import type { Settings } from "../policy/policy";
 import { allows, READ } from "../system/access";
@@ -74,4 +74,11 @@ export function copiesFor(settings: Settings, user: User): Record<string, string
     });
   const pairs = credentialPaths(settings).map((path) => [path, copy(path)] as const);
   return Object.fromEntries(pairs.filter((pair): pair is [string, string] => pair[1] !== undefined));
+}
+
+/** The host's credential stays with root, which signs for the hook. But Vault's listener may ask all for a certificate. */
+export function copiesForHook(settings: Settings, user: User): Record<string, string> {
+  const { host } = settings.vault?.auth ?? {};
+  const withheld = host && host.method !== "cert" && credentialPath(settings);
+  return Object.fromEntries(Object.entries(copiesFor(settings, user)).filter(([path]) => path !== withheld));
 }

@@ -12,7 +12,7 @@ import { RunnerEnv } from "../system/runner-env";
 import { appendToLog, auditPath } from "./audit-log";
 import { copiesFor, policyFileOf, settingsOf } from "./credentials";
 import { system, systemctl } from "./service";
-import { placesOf, type Setup } from "./setup";
+import { placesOf, signerPrefix, type Setup } from "./setup";
 import { readUnlinked } from "../system/trusted";
 
 // What root does after a job. It reads nothing that the job could write. Each step can be repeated, and the next
@@ -73,6 +73,16 @@ async function revokeTokens(setup: Setup, user: User, kept: Kept, env: Env): Pro
   }
 }
 
+/** Where systemd keeps the units that `systemd-run` makes. */
+const TRANSIENT = "/run/systemd/transient";
+
+/** A signer that is at work revokes the host's token by itself, now that the hook is gone. */
+function withdrawSigner(setup: Setup): void {
+  const isOwn = (name: string): boolean => name.startsWith(signerPrefix(setup)) && name.endsWith(".socket");
+  if (fs.existsSync(TRANSIENT) && fs.readdirSync(TRANSIENT).some(isOwn))
+    systemctl("stop", "--no-block", `${signerPrefix(setup)}*.socket`);
+}
+
 /** The hook removes the second name of the file for its audit lines. */
 export function tookJob(setup: Setup): boolean {
   const { job, audit } = placesOf(setup);
@@ -88,6 +98,7 @@ export async function finishJob(
   const places = placesOf(setup);
   // systemd has killed the unit's processes, but does not always wait for them.
   endProcessesOf(user);
+  withdrawSigner(setup);
   discardFolder(setup, say);
   const kept = parseJson(readIfThere(places.token)?.toString() ?? "") as Kept | undefined;
   const failures =

@@ -46,6 +46,7 @@ type Place =
   | "audit"
   | "token"
   | "handover"
+  | "signer"
   | "failures";
 
 export function placesOf(setup: Pick<Setup, "unit">): Record<Place, string> {
@@ -67,9 +68,13 @@ export function placesOf(setup: Pick<Setup, "unit">): Record<Place, string> {
     token: join(state, "token"),
     /** In memory. systemd makes this folder for each start, and removes it. */
     handover: `/run/${user}/handover.json`,
+    signer: `/run/${user}/signer`,
     failures: `/run/${user}.failures`,
   };
 }
+
+/** How the names start of the units that sign for the hook. Each start has new ones. */
+export const signerPrefix = (setup: Setup): string => `${userOf(setup)}-signer-`;
 
 export const keptPlace = (setup: Setup, index: number): string =>
   join(placesOf(setup).state, `kept-${index}`);

@@ -14,7 +14,7 @@ import { RunnerEnv } from "../system/runner-env";
 import { environmentOf } from "../system/runners";
 import { unitNamed } from "../system/units";
 import { appendToLog, auditPath, closeLogTo } from "./audit-log";
-import { copiesFor, settingsOf } from "./credentials";
+import { copiesForHook, settingsOf } from "./credentials";
 import { rootAccessOf } from "./root-access";
 import { keptPlace, placesOf, type Setup } from "./setup";
 import { readUnlinked, withoutLinks } from "../system/trusted";
@@ -102,7 +102,7 @@ export async function gatherParts(setup: Setup, user: User): Promise<Parts> {
       files.set(name, JSON.stringify({ ...fields, workFolder: "_work", disableUpdate: true }, undefined, 2));
   }
   const settings = await settingsOf(setup);
-  return { settings, files, copies: copiesFor(settings, user), rootAccess };
+  return { settings, files, copies: copiesForHook(settings, user), rootAccess };
 }
 
 function makeFolder(path: string, mode: number, uid: number, gid: number): void {
@@ -146,8 +146,8 @@ function makeFolders(setup: Setup, user: User): void {
   }
 }
 
-/** See src/handover.ts for the hook's side. */
-function handOver(setup: Setup, user: User, copies: Parts["copies"]): void {
+/** See src/pipeline/handover.ts for the hook's side. */
+function handOver(setup: Setup, user: User, copies: Parts["copies"], signer: string | undefined): void {
   const places = placesOf(setup);
   const folder = join(places.job, "handover");
   makeFolder(folder, 0o700, user.uid, user.gid);
@@ -156,7 +156,13 @@ function handOver(setup: Setup, user: User, copies: Parts["copies"]): void {
     fs.linkSync(join(folder, name), places[name]);
     return join(folder, name);
   };
-  const file: HandoverFile = { version: 1, copies, audit: twoNames("audit"), token: twoNames("token") };
+  const file: HandoverFile = {
+    version: 1,
+    copies,
+    audit: twoNames("audit"),
+    token: twoNames("token"),
+    signer,
+  };
   writeFor(user, places.handover, JSON.stringify(file));
 }
 
@@ -169,5 +175,7 @@ export async function startFresh(setup: Setup, user: User): Promise<void> {
   }
   makeFolders(setup, user);
   for (const [name, content] of files) writeFor(user, join(placesOf(setup).runner, name), content);
-  handOver(setup, user, copies);
+  const signer = settings.vault?.auth?.host && placesOf(setup).signer;
+  if (signer) (await import("./signer")).offerSigner(setup, signer);
+  handOver(setup, user, copies, signer);
 }

@@ -16,14 +16,14 @@ const REGION_NAME = /^[a-z\d-]+$/;
 const regionInArn = (secret = ""): string | undefined =>
   /^arn:[\w-]+:secretsmanager:([^:]+):/.exec(secret)?.[1];
 
-const ownRegion = ({ settings, env }: CloudContext): string | undefined =>
+const ownRegion = ({ settings, env }: Pick<CloudContext, "settings" | "env">): string | undefined =>
   settings.aws?.region ?? (env.AWS_REGION || env.AWS_DEFAULT_REGION || undefined);
 
 export const regionOfSecret = (context: CloudContext, secret: string): string =>
   checkedRegion(regionInArn(secret) ?? ownRegion(context));
 
 /** For STS and the job's own tools. With no region set, that of a secret's ARN serves. */
-export const homeRegion = (context: CloudContext, secret?: string): string =>
+export const homeRegion = (context: Pick<CloudContext, "settings" | "env">, secret?: string): string =>
   checkedRegion(ownRegion(context) ?? regionInArn(secret));
 
 function checkedRegion(given: string | undefined): string {
@@ -42,7 +42,7 @@ const DOMAINS = {
   "eu-isoe-": "cloud.adc-e.uk",
 };
 
-const domainOf = (region: string): string =>
+export const domainOf = (region: string): string =>
   Object.entries(DOMAINS).find(([start]) => region.startsWith(start))?.[1] ?? "amazonaws.com";
 
 export function endpointOf(context: CloudContext, service: "sts" | "secretsmanager", region: string): URL {

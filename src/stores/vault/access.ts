@@ -1,11 +1,12 @@
 import { elapsed, type Deadline } from "../../base/deadline";
-import { causeOf, Fault } from "../../base/fault";
+import { Fault } from "../../base/fault";
 import type { Job } from "../../job";
 import type { Rule } from "../../policy/policy";
-import { applicantFor, guardApplicant, runKeyApplicant, type Applicant } from "./applicant";
-import { expectOk, refusedAsRepeat, VaultClient, type Session } from "./client";
+import { applicantFor, guardApplicant, methodOf, runKeyApplicant, type Applicant } from "./applicant";
+import { VaultClient, type Session } from "./client";
 import { vaultConnection, type Connection } from "./connection";
-import { login, type Identity, type Token } from "./login";
+import { HostFault, login, revoke, type Identity, type Token } from "./login";
+import type { TransitLogin } from "./transit/login";
 
 interface Held {
   token: Promise<Token>;
@@ -13,7 +14,10 @@ interface Held {
 }
 
 const lacksRole = (error: unknown): boolean =>
-  error instanceof Fault && error.code === "login" && error.message.includes("could not be found");
+  error instanceof Fault &&
+  !(error instanceof HostFault) &&
+  error.code === "login" &&
+  error.message.includes("could not be found");
 
 /** One job's dealings with Vault. It logs in when first needed, again when a token runs out, and revokes at the end. */
 export class VaultAccess {
@@ -21,6 +25,7 @@ export class VaultAccess {
   private readonly held = new Map<string, Held>();
   private issued: Token[] = [];
   private hasGuardRole = true;
+  private transit?: Promise<TransitLogin>;
 
   constructor(
     private readonly identity: Identity,
@@ -47,7 +52,13 @@ export class VaultAccess {
   async close(kept: string | undefined, deadline: Deadline): Promise<string | undefined> {
     const done = this.issued.filter(({ owned, isBatch, value }) => owned && !isBatch && value !== kept);
     this.issued = this.issued.filter((token) => !done.includes(token));
-    const failures = await Promise.all(done.map(({ value }) => revoke(this.client, value, deadline)));
+    const failures = await Promise.all([
+      this.transit?.then(
+        (transit) => transit.close(deadline),
+        () => undefined,
+      ),
+      ...done.map(({ value }) => revoke(this.client, value, deadline)),
+    ]);
     return failures.find(Boolean);
   }
 
@@ -71,11 +82,18 @@ export class VaultAccess {
     };
   }
 
+  private async logIn(applicant: Applicant, deadline: Deadline): Promise<Token> {
+    const { client, identity } = this;
+    if (methodOf(identity.settings) !== "transit") return login(client, identity, applicant, deadline);
+    this.transit ??= import("./transit/login").then(({ TransitLogin }) => new TransitLogin(client, identity));
+    return (await this.transit).logIn(applicant, deadline);
+  }
+
   private tokenAs(applicant: Applicant, deadline: Deadline): Promise<Token> {
     const id = JSON.stringify(applicant);
     const current = this.held.get(id);
     if (current && elapsed() < current.staleAt) return current.token;
-    const fresh: Held = { token: login(this.client, this.identity, applicant, deadline), staleAt: Infinity };
+    const fresh: Held = { token: this.logIn(applicant, deadline), staleAt: Infinity };
     this.held.set(id, fresh);
     fresh.token.then(
       (token) => {
@@ -85,26 +103,5 @@ export class VaultAccess {
       () => this.held.delete(id),
     );
     return fresh.token;
-  }
-}
-
-/** Gives the reason if the token may still be alive. */
-export async function revoke(
-  client: VaultClient,
-  token: string,
-  deadline: Deadline,
-): Promise<string | undefined> {
-  try {
-    const answer = await client.session(token, deadline)("POST", "auth/token/revoke-self");
-    if (answer.reason.includes("batch tokens")) return undefined;
-    // Vault refuses a token that an earlier attempt revoked. But a gateway's refusal can look just the same.
-    if (refusedAsRepeat(answer))
-      return "the answer to its revocation was lost, and a second attempt was refused";
-    expectOk(answer, "revoke the Vault token");
-    if (answer.status !== 204 && !answer.body.request_id)
-      return "the answer to its revocation was not Vault's";
-    return undefined;
-  } catch (error) {
-    return causeOf(error);
   }
 }

@@ -143,6 +143,7 @@ export class VaultClient {
       headers["X-Vault-Token"],
       digText(json, "jwt"),
       digText(json, "secret_id"),
+      ...["Authorization", "X-Amz-Security-Token"].map((name) => digText(json, "iam_request_headers", name)),
       ...Object.values(this.connection.headers),
     ];
     return {

@@ -1,4 +1,4 @@
-import { readdirSync, statSync } from "node:fs";
+import { existsSync, readdirSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseDuration } from "../../base/duration";
 import { causeOf, Fault } from "../../base/fault";
@@ -48,6 +48,15 @@ function pemsUnder(settings: Settings, path: string): string[] {
   }
 }
 
+/**
+ * The key of a host's `cert` login is on no admin's machine, and `consume_key` takes it from the host before the job's
+ * token is revoked. A request that has a token can do without it.
+ */
+function lacksHostKey({ vault = {}, folder, copies }: Settings): boolean {
+  const path = vault.auth?.host?.method === "cert" && vault.client_key && resolve(folder, vault.client_key);
+  return Boolean(path && !copies?.has(path) && !existsSync(path));
+}
+
 function tlsOptions(settings: Settings, env: Env): TlsSettings & { ca?: string } {
   const { vault = {}, folder } = settings;
   const pem = (setting: string | undefined, name: string): string | undefined => {
@@ -56,8 +65,9 @@ function tlsOptions(settings: Settings, env: Env): TlsSettings & { ca?: string }
   };
   const caPath = vault.ca_cert ? undefined : vaultVariable(env, "CAPATH");
   const more = caPath ? pemsUnder(settings, resolve(folder, caPath)) : [];
-  const cert = pem(vault.client_cert, "CLIENT_CERT");
-  const key = pem(vault.client_key, "CLIENT_KEY");
+  const { client_cert, client_key } = lacksHostKey(settings) ? {} : vault;
+  const cert = pem(client_cert, "CLIENT_CERT");
+  const key = pem(client_key, "CLIENT_KEY");
   if (!cert !== !key) throw new Fault("policy", "a client certificate needs both client_cert and client_key");
   const servername = vault.tls_server_name ?? vaultVariable(env, "TLS_SERVER_NAME");
   return {

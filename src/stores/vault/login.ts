@@ -1,14 +1,15 @@
 import type { Deadline } from "../../base/deadline";
-import { Fault } from "../../base/fault";
+import { causeOf, Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
 import { dig, digList, digText, type Fields } from "../../base/json";
 import type { Credential } from "../../identity/credential";
 import { parseRunnerKey, signJwt } from "../../identity/runner-key";
 import type { Settings } from "../../policy/policy";
 import { ownAddress, vaultAddresses, vaultVariable } from "./address";
-import type { Applicant } from "./applicant";
-import { encodePath, refusedAsRepeat, type VaultClient } from "./client";
+import { methodOf, type Applicant } from "./applicant";
+import { encodePath, expectOk, refusedAsRepeat, type VaultClient } from "./client";
 import { RULE_ROLE_PREFIX } from "./grant";
+import { ownMountFixes, POOL_FIXES, type Fixes } from "./login-fixes";
 
 /** What a login can draw on. */
 export interface Identity {
@@ -16,7 +17,12 @@ export interface Identity {
   env: Env;
   credential: Credential;
   idToken(audience: string, deadline: Deadline): Promise<string>;
+  /** On a single-use runner, the socket at which root logs in as the host and signs. */
+  rootSigner?: string;
 }
+
+/** The host could not log in or sign. Vault's words are then not about the job's role, whatever they look like. */
+export class HostFault extends Fault {}
 
 export interface Token {
   value: string;
@@ -26,6 +32,8 @@ export interface Token {
   owned: boolean;
   /** Vault does not store it, and can neither renew nor revoke it. */
   isBatch?: boolean;
+  /** How many requests it can make, or 0 for any number. */
+  uses?: number;
 }
 
 export function authMount({ vault, pool }: Settings): string {
@@ -47,45 +55,6 @@ export function audiencesOf(settings: Settings, env: Env): [string, string?] {
   const [own, [first]] = [ownAddress(settings, env), vaultAddresses(settings, env)];
   return own === first ? [own] : [own, first];
 }
-
-/** Vault's words for a failed login, and what mends it. The first row that matches is taken. */
-const FIXES: [RegExp, string][] = [
-  [/no known key/, "Vault does not have this runner's public key. Add it with `jobguard vault setup`."],
-  [
-    /verifying token signature/,
-    "Vault cannot verify the token. Check the mount's keys, and that Vault can reach the issuer.",
-  ],
-  [/not yet valid|in the future|is expired/, "The clocks of the runner and Vault differ. Synchronise them."],
-  [
-    /audience/,
-    "Run `jobguard vault setup`, or make vault.auth.audience equal to the role's bound_audiences.",
-  ],
-  [
-    /invalid issuer/,
-    "The mount is for another issuer. The runner key and OIDC each need a mount of their own.",
-  ],
-  [
-    /could not be found|missing role|invalid role name/,
-    "Create the role with `jobguard vault setup`, or correct vault.auth.role.",
-  ],
-  [/role_type/, "Write the role again with role_type=jwt."],
-  [
-    /could not load (?:backend )?configuration/,
-    "The mount has no configuration. Run `jobguard vault setup`.",
-  ],
-  [/claim/, "The role does not accept this job. `jobguard doctor` shows the claims that are sent."],
-  [
-    /invalid role or secret|invalid secret id|invalid role id/i,
-    "Check role_id, and that the secret id is neither expired nor used up.",
-  ],
-  [/not authorized/, "Add the pod's service account and namespace to the role."],
-  [/sealed/, "Unseal Vault."],
-  [/namespace not found/, "Correct vault.namespace."],
-  [
-    /permission denied|no handler/,
-    "Check that the mount exists (`jobguard vault setup`), the namespace, and the role's token_bound_cidrs.",
-  ],
-];
 
 const SPENT_UNANSWERED =
   "The answer to an earlier attempt was lost, and that attempt may have used up the secret id. Give the runner a new one.";
@@ -110,6 +79,7 @@ export async function loginAt(
   path: string,
   fields: Fields,
   deadline: Deadline,
+  fixes: Fixes = POOL_FIXES,
 ): Promise<Token> {
   const answer = await client.session(undefined, deadline)("POST", encodePath(path), fields);
   const { ok, body, reason } = answer;
@@ -117,14 +87,15 @@ export async function loginAt(
   if (fields.secret_id && refusedAsRepeat(answer))
     throw new Fault("login", `${failure}: ${reason}`, SPENT_UNANSWERED);
   if (!ok)
-    throw new Fault("login", `${failure}: ${reason}`, FIXES.find(([pattern]) => pattern.test(reason))?.[1]);
+    throw new Fault("login", `${failure}: ${reason}`, fixes.find(([pattern]) => pattern.test(reason))?.[1]);
   const value = digText(body, "auth", "client_token");
   if (value) {
     const isRulesOwn = typeof fields.role === "string" && fields.role.startsWith(RULE_ROLE_PREFIX);
     // Both the default policy and a rule's own let a token look itself up.
     client.expectOwn(value, isRulesOwn || digList(body, "auth", "policies").includes("default"));
     const lifetime = Number(digText(body, "auth", "lease_duration")) || 0;
-    return { value, lifetime, owned: true, isBatch: digText(body, "auth", "token_type") === "batch" };
+    const uses = Number(digText(body, "auth", "num_uses")) || 0;
+    return { value, lifetime, uses, owned: true, isBatch: digText(body, "auth", "token_type") === "batch" };
   }
   const mfa = dig(body, "auth", "mfa_requirement");
   throw new Fault(
@@ -140,10 +111,15 @@ export async function login(
   applicant: Applicant,
   deadline: Deadline,
 ): Promise<Token> {
-  if (identity.settings.vault?.auth?.method !== "token") {
+  const method = methodOf(identity.settings);
+  if (method !== "token") {
     const path = `auth/${authMount(identity.settings)}/login`;
-    const attempt = async (audience: string): Promise<Token> =>
-      loginAt(client, path, await loginFields(identity, applicant, audience, deadline), deadline);
+    const attempt = async (audience: string): Promise<Token> => {
+      const fields = await loginFields(identity, applicant, audience, deadline);
+      const isOwnMount = method === "kubernetes" || method === "approle";
+      const fixes = isOwnMount ? ownMountFixes(method, "vault.auth", digText(fields, "jwt")) : POOL_FIXES;
+      return loginAt(client, path, fields, deadline, fixes);
+    };
     const [audience, earlier] = audiencesOf(identity.settings, identity.env);
     return attempt(audience).catch((error: unknown) => {
       if (earlier && error instanceof Fault && error.message.includes("invalid audience"))
@@ -159,4 +135,25 @@ export async function login(
       "Name its file in vault.auth.key, or set VAULT_TOKEN.",
     );
   return { value, lifetime: 0, owned: false };
+}
+
+/** Gives the reason if the token may still be alive. */
+export async function revoke(
+  client: VaultClient,
+  token: string,
+  deadline: Deadline,
+): Promise<string | undefined> {
+  try {
+    const answer = await client.session(token, deadline)("POST", "auth/token/revoke-self");
+    if (answer.reason.includes("batch tokens")) return undefined;
+    // Vault refuses a token that an earlier attempt revoked. But a gateway's refusal can look just the same.
+    if (refusedAsRepeat(answer))
+      return "the answer to its revocation was lost, and a second attempt was refused";
+    expectOk(answer, "revoke the Vault token");
+    if (answer.status !== 204 && !answer.body.request_id)
+      return "the answer to its revocation was not Vault's";
+    return undefined;
+  } catch (error) {
+    return causeOf(error);
+  }
 }

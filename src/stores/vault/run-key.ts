@@ -5,7 +5,7 @@ import { digText } from "../../base/json";
 import type { Job } from "../../job";
 import { encodePath, expectOk, type Session } from "./client";
 
-const HINT = "Run `jobguard vault setup`. Run keys need the runner-key login.";
+const HINT = "Run `jobguard vault setup`. Run keys need the runner-key or transit login.";
 
 /** The first job of a run makes the key, and check-and-set gives the others the same one. */
 export async function runKey(session: Session, mount: string, job: Job, deadline: Deadline): Promise<string> {
