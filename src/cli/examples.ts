@@ -7,6 +7,7 @@ export const EXAMPLES: Record<string, string> = {
   keygen: "jobguard keygen --user runner",
   vault: "jobguard vault setup",
   "vault setup": "jobguard vault setup --dry-run",
+  "vault keys": "jobguard vault keys",
   "vault prune": "jobguard vault prune --older-than 60d --dry-run",
   doctor: "jobguard doctor --runner-dir /srv/runner",
   gitlab: "jobguard install --gitlab   # prints the runner's calls of these",

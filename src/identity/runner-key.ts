@@ -33,6 +33,14 @@ function whyUnusable(text: string): string {
   return text.trim() ? "is not a whole PEM private key" : "is empty";
 }
 
+export const KINDS_OF_KEY = "P-256, P-384, P-521, Ed25519, or RSA of 2048 bits or more";
+
+export function algorithmOf(key: KeyObject): string | undefined {
+  const { namedCurve = "", modulusLength = 0 } = key.asymmetricKeyDetails ?? {};
+  const isRsa = key.asymmetricKeyType === "rsa" && modulusLength >= 2048;
+  return key.asymmetricKeyType === "ed25519" ? "EdDSA" : isRsa ? "RS256" : CURVES[namedCurve];
+}
+
 export function parseRunnerKey(text: string): RunnerKey {
   const unusable = (why: string): Fault =>
     new Fault("key", `the runner key ${why}`, "Make one with `jobguard keygen`.");
@@ -42,10 +50,8 @@ export function parseRunnerKey(text: string): RunnerKey {
   } catch {
     throw unusable(whyUnusable(text));
   }
-  const { namedCurve = "", modulusLength = 0 } = key.asymmetricKeyDetails ?? {};
-  const isRsa = key.asymmetricKeyType === "rsa" && modulusLength >= 2048;
-  const algorithm = key.asymmetricKeyType === "ed25519" ? "EdDSA" : isRsa ? "RS256" : CURVES[namedCurve];
-  if (!algorithm) throw unusable("is not P-256, P-384, P-521, Ed25519, or RSA of 2048 bits or more");
+  const algorithm = algorithmOf(key);
+  if (!algorithm) throw unusable(`is not ${KINDS_OF_KEY}`);
   return { key, algorithm };
 }
 

@@ -4,14 +4,13 @@ import type { Env } from "../../base/files";
 import type { User } from "../../base/users";
 import { credentialPath } from "../../identity/credential";
 import type { Settings } from "../../policy/policy";
-import { expectOk } from "../../stores/vault/client";
 import { canUse } from "../../system/access";
 import { applyChanges, type Change } from "../../system/change";
 import { isRunnersFolder } from "../../system/runners";
 import { loadForSetup, loadPolicy, trustedPolicy, type NamedPolicy } from "../policy/load";
-import { ADMIN } from "../vault/browser";
+import { send } from "../vault/refusals";
 import { personalSession } from "../vault/session";
-import { planPool } from "../vault/setup";
+import { planPool, warningsOf } from "../vault/setup";
 import { Verifier } from "../vault/verify";
 import { planFor, type InstallOptions } from "./host";
 import { policyChanges, type Answers } from "./init-policy";
@@ -40,12 +39,17 @@ function keyWarnings(settings: Settings, owner: User | undefined): string[] {
 /** Keeps the roles that the policy does not need, since other runners of the pool may have another policy. */
 async function setUpVault(named: NamedPolicy, env: Env): Promise<string[]> {
   const setup = await planPool(await loadForSetup(named, [], env), { remove: false }, env);
-  const isNeeded = (await setup.differences()).length > 0;
-  if (isNeeded) await setup.apply();
-  const findings = await new Verifier(setup.policy, personalSession(setup.policy, env), env).findings();
+  const isNeeded = setup.changes.length > 0;
+  const plan = await setup.apply();
+  const findings = await new Verifier(plan.policy, personalSession(plan.policy, env), env).findings();
   return [
-    ...(isNeeded ? [`done: set up the pool ${setup.policy.pool} in Vault`, ...setup.plan.limits] : []),
-    ...[...setup.warnings, ...findings.map(({ message }) => message)].map((text) => `warning: ${text}.`),
+    ...(isNeeded ? [`done: set up the pool ${plan.policy.pool} in Vault`, ...plan.limits] : []),
+    ...[
+      ...setup.warnings,
+      ...setup.done.warnings,
+      ...warningsOf(plan),
+      ...findings.map(({ message }) => message),
+    ].map((text) => `warning: ${text}.`),
   ];
 }
 
@@ -59,7 +63,7 @@ async function expectAdmin(
     ? earlier.vault
     : { ...earlier?.vault, ...answers.vault, address: [answers.vault.address] };
   const session = personalSession({ folder: dirname(path), copies: earlier?.copies, vault }, env);
-  expectOk(await session("GET", "sys/auth"), "set up Vault", "login", ADMIN);
+  await send(session, "GET", "sys/auth");
 }
 
 /** No guard holds against a job that can become root. A single-use runner takes sudo away, and refuses the rest. */

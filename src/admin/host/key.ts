@@ -1,9 +1,11 @@
-import { generateKeyPairSync } from "node:crypto";
+import { generateKeyPairSync, type KeyObject } from "node:crypto";
 import { closeSync, fchownSync, fsyncSync, mkdirSync, openSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { causeOf, errorCode, Fault } from "../../base/fault";
+import { decodeText } from "../../base/text";
 import type { User } from "../../base/users";
-import { inItsFolder, withinOwners } from "../../system/trusted";
+import { parseRunnerKey } from "../../identity/runner-key";
+import { inItsFolder, readJobsFile, withinOwners } from "../../system/trusted";
 
 const newKey = (): string =>
   generateKeyPairSync("ec", { namedCurve: "P-256" })
@@ -26,9 +28,15 @@ export function createKey(path: string, owner: User | undefined): string {
       throw new Fault(
         "key",
         `${path} exists, and a key is never overwritten`,
-        "To rotate, name another file: see docs/vault.md.",
+        "`jobguard keygen --public` prints its public half. To replace it, name another file: see docs/keys.md.",
       );
     throw new Fault("key", `cannot write ${path}: ${causeOf(error)}`);
   }
   return privateKey;
+}
+
+export function existingKey(path: string): KeyObject {
+  const bytes = readJobsFile(path);
+  if (!bytes) throw new Fault("key", `there is no key at ${path}`, "Without --public, this makes one.");
+  return parseRunnerKey(decodeText(bytes) ?? "").key;
 }

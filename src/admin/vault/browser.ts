@@ -1,6 +1,7 @@
 import { dig, digList, type Fields } from "../../base/json";
-import { encodePath, expectOk, type Session } from "../../stores/vault/client";
+import { encodePath, type Session } from "../../stores/vault/client";
 import { apiPath, askMount, mountFrom, type Mount } from "../../stores/vault/mounts";
+import { expectDone } from "./refusals";
 
 export const ADMIN = "VAULT_TOKEN must be an admin's.";
 
@@ -10,13 +11,15 @@ export class Browser {
 
   constructor(private readonly session?: Session) {}
 
+  get isBlind(): boolean {
+    return !this.session;
+  }
+
   /** The answer's `data`, or nothing if there is no such thing. */
   read(path: string): Promise<unknown> {
     const ask = async (): Promise<unknown> => {
       const answer = await this.session?.("GET", path);
-      return !answer || answer.status === 404
-        ? undefined
-        : expectOk(answer, `read ${path}`, "store", ADMIN).body.data;
+      return !answer || answer.status === 404 ? undefined : expectDone(answer, "GET", path).body.data;
     };
     const answer = this.answers.get(path) ?? ask();
     this.answers.set(path, answer);

@@ -1,11 +1,10 @@
 import { Fault } from "../../base/fault";
 import type { Fields } from "../../base/json";
 import { TEMPLATED, TIERS, type Tier } from "../../identity/claims";
-import { ISSUER } from "../../identity/runner-key";
 import { mayAskPerson } from "../../policy/needs";
 import type { Policy } from "../../policy/policy";
 import { insertsOf } from "../../secrets/path";
-import { OIDC_INTERNAL_EVENTS } from "../../stores/vault/applicant";
+import { methodOf, OIDC_INTERNAL_EVENTS } from "../../stores/vault/applicant";
 import { GUARD_ROLE } from "../../stores/vault/grant";
 import {
   appKeyDenial,
@@ -16,9 +15,12 @@ import {
   type Layout,
 } from "../../stores/vault/layout";
 import { DEFAULT_LEASE } from "../../stores/vault/leases";
+import { recordPath, recordText } from "./keys/record";
+import { signingPolicy } from "./keys/signing";
+import { marked, POLICIES, policyName, type Write } from "./marks";
 import { metadataKey, withTemplates, type RuleGrant } from "./rule-grants";
 import { globsOf } from "./templates";
-import type { Trust } from "./trust";
+import { configFor, type Trust } from "./trust";
 
 // The roles and policies that set-up writes.
 
@@ -32,12 +34,11 @@ export interface Setup {
   authMount: string;
   audiences: string[];
   trust: Trust;
+  /** The login mount's configuration as it is now. */
+  config?: Fields;
   /** With `grants: rules`, these take the place of the tiers. */
   rules?: RuleGrant[];
 }
-
-export const policyName = (authMount: string, role: string): string =>
-  `${authMount.replaceAll("/", "-")}-${role}`;
 
 interface Role {
   name: string;
@@ -52,8 +53,6 @@ interface Role {
 
 /** The one path of the default policy that the hook uses, to see whether an agent replaces its token. */
 const LOOK_UP_SELF: Grant = ["auth/token/lookup-self", ["read"]];
-
-export type Write = [path: string, body: Fields];
 
 /** Anyone on GitHub can get a token from its issuer, so a role must name the repositories that it is for. */
 function repositoryBinding({ allow }: Policy): Record<string, string[]> {
@@ -168,26 +167,36 @@ function writesOf({ name, login, policy, isBatch, isBare = false }: Role, setup:
   // GitHub's tokens have only `owner/name`. Vault allows that slash by default, and ignores this field.
   const slashes = setup.layout.oidc && { allow_slashes_in_identity_templates: true };
   return [
-    [`sys/policies/acl/${own}`, { policy, ...slashes }],
+    [
+      POLICIES + own,
+      { policy: marked({ pool: setup.layout.pool, mount: setup.authMount }, policy), ...slashes },
+    ],
     [`auth/${setup.authMount}/role/${name}`, role],
   ];
 }
 
-/** All that follows enabling the mounts. Each write replaces the whole of its object, so it can be repeated. */
+/** A run can be killed between the two. The record then never has a key as trusted that was not, nor the reverse. */
+function trustWrites({ authMount, layout, trust, config }: Setup): Write[] {
+  const write: Write = [`auth/${authMount}/config`, configFor(trust, config)];
+  if (!("keys" in trust) || !trust.keys.record?.length) return [write];
+  const { before, after, record } = trust.keys;
+  const policy = marked({ pool: layout.pool, mount: authMount }, recordText(record));
+  const recording: Write = [recordPath(authMount), { policy }];
+  return [...before.keys()].every((id) => after.has(id)) ? [write, recording] : [recording, write];
+}
+
+/** All that follows enabling the mounts. Each write can be repeated. */
 export function setupWrites(setup: Setup): Write[] {
-  const { layout, authMount, trust, rules } = setup;
-  const config =
-    "keys" in trust
-      ? { jwt_validation_pubkeys: trust.keys, bound_issuer: ISSUER }
-      : { oidc_discovery_url: trust.issuer, oidc_discovery_ca_pem: trust.ca, bound_issuer: trust.issuer };
+  const { layout, rules, policy } = setup;
   const roles = [guardRole(setup), ...(rules?.map((rule) => ruleRole(rule, layout)) ?? tierRoles(setup))];
   const approvers = (layout.kvVersion === "2" ? (["own", "any"] as const) : []).map((reach): Write => [
-    `sys/policies/acl/jobguard-${layout.pool}-approve-${reach}`,
-    { policy: approverPolicy(layout, reach) },
+    `${POLICIES}jobguard-${layout.pool}-approve-${reach}`,
+    { policy: marked({ pool: layout.pool }, approverPolicy(layout, reach)) },
   ]);
   return [
-    [`auth/${authMount}/config`, config],
+    ...trustWrites(setup),
     ...roles.flatMap((role) => writesOf(role, setup)),
     ...approvers,
+    ...(methodOf(policy) === "transit" && !layout.oidc ? [signingPolicy(layout.pool)] : []),
   ];
 }

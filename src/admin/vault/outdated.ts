@@ -1,9 +1,10 @@
 import type { Env } from "../../base/files";
 import type { Policy } from "../../policy/policy";
 import { GUARD_ROLE } from "../../stores/vault/grant";
-import { differences } from "./apply";
 import type { Browser } from "./browser";
-import { policyName } from "./objects";
+import { differences } from "./differences";
+import { NO_WISHES } from "./keys/wishes";
+import { policyName } from "./marks";
 import { planSetup } from "./plan";
 
 /** A line of a difference that changes what a job can do: `path "secret/app" {...}` or `token_type = batch`. */
@@ -11,7 +12,7 @@ const PATH_OR_TOKEN_TYPE = /^(?:path|token_type) /;
 
 /** With grants: rules, the roles that lack a path, a POST's field or the kind of token that set-up would now give them. */
 export async function outdatedRoles(policy: Policy, env: Env, browser: Browser): Promise<string[]> {
-  const plan = await planSetup(policy, {}, env, browser);
+  const plan = await planSetup(policy, { wishes: NO_WISHES }, env, browser);
   const lacking = (await differences(browser, plan))
     .filter(({ added }) => added.some((line) => PATH_OR_TOKEN_TYPE.test(line)))
     .map(({ path }) => path);

@@ -1,6 +1,6 @@
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
-import { dig, digList, digText } from "../../base/json";
+import { digList, digText } from "../../base/json";
 import { TIERS } from "../../identity/claims";
 import { ORIGINS } from "../../job";
 import { referencesOf } from "../../policy/lint";
@@ -10,25 +10,35 @@ import { didYouMean } from "../../policy/validate";
 import { fill, replaceInserts } from "../../secrets/path";
 import { splitKey } from "../../secrets/reference";
 import { keyReference } from "../../stores/github/key";
-import { methodOf } from "../../stores/vault/applicant";
-import { GUARD_ROLE, RULE_ROLE_PREFIX } from "../../stores/vault/grant";
+import { methodOf, signsClaims } from "../../stores/vault/applicant";
+import { GUARD_ROLE } from "../../stores/vault/grant";
 import { audiencesOf, authMount } from "../../stores/vault/login";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
 import { kvMountOf } from "../../stores/vault/store";
 import type { Browser } from "./browser";
-import { ACCESSOR_VARIABLE, policyName, type Setup } from "./objects";
+import { planKeys } from "./keys/plan";
+import type { KeyEntry } from "./keys/record";
+import { readSigningKey } from "./keys/signing";
+import type { KeyWishes } from "./keys/wishes";
+import { expectOwnMount, namedRoles, readLoginMount, type LoginMount } from "./login-mount";
+import { markOf, POLICIES, policyName, type Write } from "./marks";
+import { ACCESSOR_VARIABLE, setupWrites, type Setup } from "./objects";
+import { expectOwnObjects, removalsOf } from "./ownership";
 import { ruleGrants, runKeyNotes, type MountFinder } from "./rule-grants";
-import { planTrust, type TrustOptions } from "./trust";
+import { issuerTrust, type IssuerOptions } from "./trust";
 
-export interface SetupOptions extends TrustOptions {
+export interface SetupOptions extends IssuerOptions {
   kvMount?: string;
   /** False while some runners still have an earlier policy. */
   remove?: boolean;
+  wishes: KeyWishes;
+  /** The record of keys as this run read it before it lost its turn, if it did. */
+  seen?: KeyEntry[];
 }
 
 export interface Planned extends Setup {
-  /** The mounts to enable. */
-  missing: string[];
+  /** The mounts to enable, and the signing key to make. */
+  missing: Write[];
   /** The roles and policies that nothing in the policy needs any more. */
   removals: string[];
   notes: string[];
@@ -45,10 +55,10 @@ const MOUNT_IN_TIER_POLICY = /^path "(.+?)(?:\/data)?\/repos\/\{\{/m;
 
 function authMountFor(policy: Policy, options: SetupOptions): { mount: string; oidc: boolean } {
   const method = methodOf(policy);
-  if (method !== "runner-key" && method !== "oidc")
+  if (!signsClaims(policy) && method !== "oidc")
     throw new Fault(
       "policy",
-      `vault setup is for the runner key and OIDC, but the policy's method is ${method}`,
+      `vault setup is for the runner key, transit and OIDC, but the policy's method is ${method}`,
     );
   const beside = options.oidc === true && method !== "oidc";
   if (beside && policy.vault?.grants === "rules")
@@ -137,24 +147,37 @@ function layoutNotes(policy: Policy, mount: string, kvMount: string, inUse: stri
   ];
 }
 
-/** The roles that an earlier set-up made: each has the policy of its own name. An admin's own roles are left alone. */
-async function staleRoles(
-  browser: Browser,
-  mount: string,
-  roles: string[],
-  wanted: string[],
-): Promise<string[]> {
-  const isOurName = (role: string): boolean =>
-    role.startsWith(RULE_ROLE_PREFIX) || TIERS.some((tier) => tier === role);
-  const stale: string[] = [];
-  for (const role of roles.filter((each) => isOurName(each) && !wanted.includes(each))) {
-    const policies = digList(await browser.read(`auth/${mount}/role/${role}`), "token_policies");
-    if (policies.includes(policyName(mount, role).toLowerCase())) stale.push(role);
-  }
-  return stale;
+/** The roles that an earlier set-up made, and that neither a rule's own grant nor a `role:` needs. */
+function staleRoles(policy: Policy, { own }: LoginMount, wanted: string[]): string[] {
+  const needed = [GUARD_ROLE, ...wanted, ...namedRoles(policy)];
+  return [...own.keys()].filter((role) => !needed.includes(role));
 }
 
-/** Reads Vault and changes nothing. Where the browser has no session, the plan is for a new pool on KV v2. */
+async function guardsReads(
+  policy: Policy,
+  mountOf: MountFinder,
+): Promise<{ guardPaths: string[]; appKeyPath?: string }> {
+  const inApi = async (path: string): Promise<string> => apiPath(await mountOf(path), path);
+  const places = guardPlaces(policy).flatMap(({ place }) => guardPathsOf(policy, place));
+  const appKey = keyReference(policy);
+  return {
+    guardPaths: await Promise.all([...new Set(places)].map(inApi)),
+    appKeyPath: appKey?.store === "vault" ? await inApi(appKey.path) : undefined,
+  };
+}
+
+/** Earlier audiences stay, for runners that still have an earlier address. */
+function audiencesFor(policy: Policy, env: Env, { own }: LoginMount): string[] {
+  const bound = [GUARD_ROLE, "build"].flatMap((role) =>
+    digList(own.get(role), "bound_audiences").map(String),
+  );
+  return [...new Set([...bound, audiencesOf(policy, env)[0]])];
+}
+
+/**
+ * Reads Vault and changes nothing. It stops at anything in the way that is not the pool's. Where the browser has no
+ * session, the plan is for a new pool on KV v2.
+ */
 export async function planSetup(
   policy: Policy,
   options: SetupOptions,
@@ -163,61 +186,51 @@ export async function planSetup(
 ): Promise<Planned> {
   const { pool } = policy;
   if (!pool) throw new Fault("policy", "the policy names no pool");
-  const { mount, oidc } = authMountFor(policy, options);
-  const isEnabled = dig(await browser.read("sys/auth"), `${mount}/`) !== undefined;
-  const earlier = (path: string): Promise<unknown> =>
-    isEnabled ? browser.read(path) : Promise.resolve(undefined);
-  const roles = isEnabled ? await browser.list(`auth/${mount}/role`) : [];
-  const { trust, notes } = planTrust(policy, options, oidc, mount, await earlier(`auth/${mount}/config`));
+  const { mount: path, oidc } = authMountFor(policy, options);
+  const mount = await readLoginMount(browser, path);
+  await expectOwnMount(browser, mount, policy, oidc);
+  const isLive = mount.own.size + mount.others.length > 0;
+  const signing = methodOf(policy) === "transit" && !oidc ? await readSigningKey(browser, pool) : undefined;
+  const trust = oidc
+    ? issuerTrust(options, mount.config)
+    : { keys: await planKeys(browser, mount, options.wishes, signing, options.seen) };
 
-  const tierText = digText(await earlier(`sys/policies/acl/${policyName(mount, "build")}`), "policy");
-  const inUse = MOUNT_IN_TIER_POLICY.exec(tierText ?? "")?.[1];
+  const tier = mount.own.has("build") ? await browser.read(POLICIES + policyName(path, "build")) : undefined;
+  const inUse = MOUNT_IN_TIER_POLICY.exec(digText(tier, "policy") ?? "")?.[1];
   const kvMount = kvMountFor(policy, options, inUse);
   const [found, isNeeded] = [await browser.mountOf(`${kvMount}/x`), needsKvMount(policy, kvMount)];
-  if (isNeeded) await checkKvMount(kvMount, found, roles.length > 0, browser);
+  if (isNeeded) await checkKvMount(kvMount, found, isLive, browser);
 
   const mountOf = mountFinder(policy, browser, kvMount);
-  const places = guardPlaces(policy).flatMap(({ place }) => guardPathsOf(policy, place));
-  const guardPaths = await Promise.all(
-    [...new Set(places)].map(async (path) => apiPath(await mountOf(path), path)),
-  );
-  const appKey = keyReference(policy);
-  const appKeyPath = appKey?.store === "vault" ? apiPath(await mountOf(appKey.path), appKey.path) : undefined;
   const rules = policy.vault?.grants === "rules" ? await ruleGrants(policy, browser, mountOf) : undefined;
-  const stale = await staleRoles(browser, mount, roles, rules?.map(({ role }) => role) ?? [...TIERS]);
-  const bound = await Promise.all([GUARD_ROLE, "build"].map((role) => earlier(`auth/${mount}/role/${role}`)));
-  const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...runKeyNotes(policy)] : [];
-  const [audience] = audiencesOf(policy, env);
-  return {
-    policy,
-    authMount: mount,
-    trust,
-    rules,
-    limits,
-    isLive: roles.length > 0,
-    audiences: [
-      ...new Set([...bound.flatMap((role) => digList(role, "bound_audiences").map(String)), audience]),
-    ],
+  const setup: Setup = {
+    ...{ policy, trust, rules, authMount: path, config: mount.config },
+    audiences: audiencesFor(policy, env, mount),
     layout: {
-      ...{ kvMount, pool, oidc, guardPaths, appKeyPath, accessor: ACCESSOR_VARIABLE },
+      ...{ kvMount, pool, oidc, accessor: mount.accessor ?? ACCESSOR_VARIABLE },
+      ...(await guardsReads(policy, mountOf)),
       kvVersion: found ? found.kv : isNeeded ? "2" : undefined,
       nestedGroups: policy.gitlab !== undefined,
     },
-    missing: [
-      ...(isNeeded && !found ? [`sys/mounts/${kvMount}`] : []),
-      ...(isEnabled ? [] : [`sys/auth/${mount}`]),
-    ],
-    // The policy goes first, since a role that is left over is found again by the next run.
-    removals: (options.remove === false ? [] : stale).flatMap((role) => [
-      `sys/policies/acl/${policyName(mount, role)}`,
-      `auth/${mount}/role/${role}`,
-    ]),
+  };
+  await expectOwnObjects(browser, mount, setupWrites(setup));
+
+  const missing: Write[] = [];
+  if (isNeeded && !found) missing.push([`sys/mounts/${kvMount}`, { type: "kv", options: { version: "2" } }]);
+  if (!mount.accessor) missing.push([`sys/auth/${path}`, { type: "jwt", description: markOf({ pool }) }]);
+  const stale = staleRoles(policy, mount, rules?.map(({ role }) => role) ?? [...TIERS]);
+  const [kept, removed] = options.remove === false ? [stale, []] : [[], stale];
+  const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...runKeyNotes(policy)] : [];
+  return {
+    ...{ ...setup, limits, isLive },
+    missing: [...missing, ...(signing?.missing ?? [])],
+    removals: (await Promise.all(removed.map((role) => removalsOf(browser, mount, pool, role)))).flat(),
     notes: [
-      ...notes,
-      ...(rules ? limits : layoutNotes(policy, mount, kvMount, inUse)),
-      ...(options.remove === false && stale.length > 0
+      ...("keys" in trust ? trust.keys.notes : [`${path} trusts ${trust.issuer}.`]),
+      ...(rules ? limits : layoutNotes(policy, path, kvMount, inUse)),
+      ...(kept.length > 0
         ? [
-            `The pool's key can still use the roles ${stale.join(", ")}. Run this without --no-remove once no runner needs them.`,
+            `The pool's key can still use the roles ${kept.join(", ")}. Run this without --no-remove once no runner needs them.`,
           ]
         : []),
     ],

@@ -1,33 +1,51 @@
 import { Fault } from "../../base/fault";
 import type { Env } from "../../base/files";
 import type { Policy } from "../../policy/policy";
-import { vaultVariable } from "../../stores/vault/address";
-import { personalToken, personalSession } from "./session";
-import { applySetup, differences, setupScript, type Difference } from "./apply";
+import { applySetup, rotationPath, type Done, type Survey } from "./apply";
 import { Browser } from "./browser";
-import { planSetup, type SetupOptions } from "./plan";
+import { differences } from "./differences";
+import { expectPossible } from "./keys/plan";
+import type { KeyEntry } from "./keys/record";
+import { keyWishes, type KeyOptions } from "./keys/wishes";
+import { planSetup, type Planned, type SetupOptions } from "./plan";
+import { personalToken, personalSession } from "./session";
 
-/** A pool's set-up, planned against what Vault has. Nothing is changed before `apply`. */
-export interface PoolSetup {
-  policy: Policy;
-  plan: Awaited<ReturnType<typeof planSetup>>;
-  warnings: string[];
-  /** The same set-up as `vault` commands. */
-  script(): string;
-  differences(): Promise<Difference[]>;
-  /** Gives the paths that it wrote. */
-  apply(): Promise<string[]>;
+export interface PoolOptions extends Omit<SetupOptions, "wishes" | "seen">, KeyOptions {
+  /** The plan is only printed, so it can do without a token. It then knows nothing of what Vault has. */
+  print?: boolean;
+  /** Throws if a plan is not to be carried out. */
+  approve?(survey: Survey): void;
 }
 
-/** With `print`, it can do without a token, and then knows nothing of what Vault has. */
+/** A pool's set-up, planned against what Vault has. Nothing is changed before `apply`. */
+export interface PoolSetup extends Survey {
+  warnings: string[];
+  done: Done;
+  /** Gives the plan that Vault now follows. */
+  apply(): Promise<Planned>;
+}
+
+export const warningsOf = ({ trust }: Planned): string[] => ("keys" in trust ? trust.keys.warnings : []);
+
+const BLIND =
+  "with no VAULT_TOKEN this assumes KV v2, replaces any keys that the mount has, and removes no role";
+
 export async function planPool(
   { policy, unread }: { policy: Policy; unread: string[] },
-  options: SetupOptions & { print?: boolean },
+  options: PoolOptions,
   env: Env,
 ): Promise<PoolSetup> {
+  const wishes = keyWishes(policy, options);
   const session = options.print && !personalToken(env) ? undefined : personalSession(policy, env);
-  const browser = new Browser(session);
-  const plan = await planSetup(policy, options, env, browser);
+  const survey = async (seen?: KeyEntry[]): Promise<Survey> => {
+    const browser = new Browser(session);
+    const plan = await planSetup(policy, { ...options, wishes, seen }, env, browser);
+    const found = { plan, changes: await differences(browser, plan) };
+    options.approve?.(found);
+    return found;
+  };
+
+  const { plan, changes } = await survey();
   // A slip in an include's path would otherwise take the grants of all its rules away.
   if (plan.isLive && unread.length > 0)
     throw new Fault(
@@ -35,14 +53,16 @@ export async function planPool(
       `${unread[0]}. The pool is in use, so nothing was changed`,
       "Store that document first, or give it with --include.",
     );
-  const blind =
-    "with no VAULT_TOKEN this assumes KV v2, and the script replaces any keys that the mount has and removes no role";
+  if ("keys" in plan.trust) expectPossible(plan.trust.keys, wishes, !plan.config);
+  if (wishes.rotate) changes.push({ path: rotationPath(plan), change: "update", added: [], removed: [] });
+  const done: Done = { written: new Set(), removed: new Set(), keys: new Set(), warnings: [] };
   return {
-    policy,
-    plan,
-    warnings: session ? unread : [...unread, blind],
-    script: () => setupScript(plan, policy.vault?.namespace ?? vaultVariable(env, "NAMESPACE")),
-    differences: () => differences(browser, plan),
-    apply: () => applySetup(session ?? personalSession(policy, env), plan),
+    ...{ plan, changes, done },
+    warnings: session ? unread : [...unread, BLIND],
+    apply: () =>
+      applySetup(
+        { session: session ?? personalSession(policy, env), survey, rotate: wishes.rotate, done },
+        { plan, changes },
+      ),
   };
 }

@@ -1,17 +1,12 @@
-import { existsSync } from "node:fs";
-import { Fault } from "../../base/fault";
 import { readText } from "../../base/files";
-import { digList, digText } from "../../base/json";
-import { count } from "../../base/text";
-import { credentialPath } from "../../identity/credential";
-import { keyId, parseRunnerKey, publicPem, tidyPem } from "../../identity/runner-key";
-import type { Policy } from "../../policy/policy";
+import { digText, isFields, type Fields } from "../../base/json";
+import { ISSUER } from "../../identity/runner-key";
+import type { KeyPlan } from "./keys/plan";
+import { nobodysKey } from "./keys/record";
 
 export const GITHUB_ISSUER = "https://token.actions.githubusercontent.com";
 
-export interface TrustOptions {
-  publicKey?: string[];
-  retireKey?: string[];
+export interface IssuerOptions {
   oidc?: boolean;
   issuer?: string;
   ownerId?: string[];
@@ -19,68 +14,41 @@ export interface TrustOptions {
 }
 
 /** The login mount's source of keys. */
-export type Trust = { keys: string[] } | { issuer: string; ca?: string; owners?: string[] };
-
-function readPublicKey(path: string): string {
-  const text = tidyPem(readText(path, "the public key", "key"));
-  try {
-    return publicPem(text);
-  } catch {
-    throw new Fault("key", `${path} is not a PEM key`);
-  }
-}
-
-const trustedBy = (config: unknown): string[] =>
-  digList(config, "jwt_validation_pubkeys").map((pem) => publicPem(String(pem)));
-
-/** Keys that Vault has stay, so that a run on one runner does not lock out the others. */
-function keysFor(policy: Policy, options: TrustOptions, config: unknown): string[] {
-  const own = credentialPath(policy) ?? "";
-  const given =
-    options.publicKey?.map(readPublicKey) ??
-    (existsSync(own) ? [publicPem(parseRunnerKey(readText(own, "the key", "key")).key)] : []);
-  const retired = (options.retireKey ?? []).map(readPublicKey);
-  if (config && retired.some((key) => !trustedBy(config).includes(key)))
-    throw new Fault("key", "Vault does not have the key that --retire-key names");
-  const keys = [...new Set([...trustedBy(config), ...given])].filter((key) => !retired.includes(key));
-  if (keys.length === 0)
-    throw new Fault(
-      "key",
-      "the pool would have no public key",
-      "Run `jobguard keygen`, or give --public-key.",
-    );
-  return keys;
-}
+export type Trust = { keys: KeyPlan } | { issuer: string; ca?: string; owners?: string[] };
 
 /** `config` is what the mount has now, if anything. */
-export function planTrust(
-  policy: Policy,
-  options: TrustOptions,
-  oidc: boolean,
-  mount: string,
-  config: unknown,
-): { trust: Trust; notes: string[] } {
-  const [before, issuerBefore] = [trustedBy(config), digText(config, "oidc_discovery_url")];
-  const servesOtherMethod = oidc ? before.length > 0 : Boolean(issuerBefore);
-  if (servesOtherMethod) {
-    throw new Fault(
-      "policy",
-      `${mount} serves the other login method, and its runners would be locked out`,
-      "Set another vault.auth.mount.",
-    );
-  }
-  if (oidc) {
-    const issuer = options.issuer ?? issuerBefore ?? GITHUB_ISSUER;
-    const ca = options.issuerCa
+export function issuerTrust(options: IssuerOptions, config: unknown): Trust {
+  return {
+    issuer: options.issuer ?? digText(config, "oidc_discovery_url") ?? GITHUB_ISSUER,
+    ca: options.issuerCa
       ? readText(options.issuerCa, "the CA", "usage")
-      : digText(config, "oidc_discovery_ca_pem");
-    return { trust: { issuer, ca, owners: options.ownerId }, notes: [`${mount} trusts ${issuer}.`] };
+      : digText(config, "oidc_discovery_ca_pem"),
+    owners: options.ownerId,
+  };
+}
+
+/** The first is no setting, and Vault keeps the second by itself. */
+const NOT_TO_REPEAT = ["status", "namespace_in_state"];
+
+const isSet = (value: unknown): boolean =>
+  Array.isArray(value) || isFields(value) ? Object.keys(value).length > 0 : Boolean(value);
+
+/** A write replaces the whole configuration, so it repeats what the admin has set, such as `jwt_supported_algs`. */
+export function configFor(trust: Trust, now: Fields = {}): Fields {
+  const kept = Object.entries(now).filter(([key, value]) => isSet(value) && !NOT_TO_REPEAT.includes(key));
+  if ("issuer" in trust) {
+    const { issuer, ca } = trust;
+    return {
+      ...Object.fromEntries(kept),
+      oidc_discovery_url: issuer,
+      oidc_discovery_ca_pem: ca,
+      bound_issuer: issuer,
+    };
   }
-  const keys = keysFor(policy, options, config);
-  const notes = [
-    ...keys.filter((key) => !before.includes(key)).map((key) => `Added key ${keyId(key)}.`),
-    ...before.filter((key) => !keys.includes(key)).map((key) => `Retired key ${keyId(key)}.`),
-    `${mount} trusts ${count(keys.length, "key")}.`,
-  ];
-  return { trust: { keys }, notes };
+  const pems = [...trust.keys.after.values()];
+  return {
+    ...Object.fromEntries(kept),
+    jwt_validation_pubkeys: pems.length > 0 ? pems : [nobodysKey()],
+    bound_issuer: ISSUER,
+  };
 }

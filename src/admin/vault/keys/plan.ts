@@ -1,0 +1,170 @@
+import { Fault } from "../../../base/fault";
+import { digList } from "../../../base/json";
+import { count } from "../../../base/text";
+import type { Browser } from "../browser";
+import type { LoginMount } from "../login-mount";
+import { Forbidden, ifAllowed } from "../refusals";
+import { expectUsable, type NamedKey } from "./files";
+import { readRecord, recordPath, trustedBy, type KeyEntry } from "./record";
+import { KeyRing, labelOf } from "./ring";
+import { SIGNING_KEY_VARIABLE, type SigningKey } from "./signing";
+import type { KeyWishes } from "./wishes";
+
+export interface KeyPlan {
+  /** What the mount trusts now, and what it is to trust, by id. */
+  before: Map<string, string>;
+  after: Map<string, string>;
+  /** The record as it is now, and as it is to be. Neither is known to a token that may not read it. */
+  recorded?: KeyEntry[];
+  record?: KeyEntry[];
+  /** A line for each key that comes or goes. */
+  changes: string[];
+  notes: string[];
+  warnings: string[];
+}
+
+const since = (entry: KeyEntry | undefined): string =>
+  entry?.retired ? `was retired on ${entry.retired.slice(0, 10)}` : "was taken off the mount";
+
+/** A key that `--retire-key` took away stays away while its file is still there, or the next merge would restore it. */
+function followFolder(ring: KeyRing, folder: NamedKey[], signs: boolean): void {
+  if (folder.length === 0 && !signs && ring.trusted.size > 0)
+    throw new Fault(
+      "key",
+      "the folder of --keys has no key, so nothing was changed",
+      "To leave the pool with none, first retire each with --retire-key.",
+    );
+  for (const key of folder) {
+    const entry = ring.record.get(key.id);
+    if (entry?.retired && entry.inFolder)
+      throw new Fault(
+        "key",
+        `the key ${labelOf(key)} ${since(entry)} and is still in the folder, so nothing was changed`,
+        "Delete its file. To trust it again, name it with --public-key.",
+      );
+    ring.add(key, true);
+  }
+  for (const id of [...ring.trusted.keys(), ...ring.record.keys()])
+    if (!folder.some((key) => key.id === id)) ring.retire(id, { inFolder: undefined });
+}
+
+/** Only the latest version is trusted, so that a rotation ends every JWT that was signed ahead. */
+function withSigningKey(ring: KeyRing, { versions }: SigningKey, warnings: string[]): Map<string, string> {
+  const latest = versions.at(-1) ?? { id: "of Transit", pem: SIGNING_KEY_VARIABLE };
+  const entry = ring.record.get(latest.id);
+  if (!entry?.retired) return new Map([...ring.trusted, [latest.id, latest.pem]]);
+  warnings.push(
+    `the signing key ${latest.id} ${since(entry)}, so no host can log in with it. --rotate makes a new one`,
+  );
+  return ring.trusted;
+}
+
+function addOwn(ring: KeyRing, own: NamedKey): string[] {
+  if (ring.wasDropped(own.id))
+    return [
+      `this host's key ${own.id} ${since(ring.record.get(own.id))}, so its jobs cannot log in. Delete it and run \`jobguard keygen\`. If it did not leak, --public-key trusts it again`,
+    ];
+  if (!ring.trusted.has(own.id)) ring.add(own);
+  return [];
+}
+
+/** A run that stalled can have written its list over a later one. The record still has what that one added. */
+function restore(ring: KeyRing, seen: KeyEntry[]): void {
+  for (const { id, pem } of ring.record.values())
+    if (pem && !seen.some((entry) => entry.id === id && entry.pem)) ring.trusted.set(id, pem);
+}
+
+function describe(before: Map<string, string>, after: Map<string, string>, recorded: KeyEntry[]): string[] {
+  const retiredOnce = (id: string): string => {
+    const entry = recorded.find((each) => each.id === id);
+    return entry?.retired ? `, which ${since(entry)}` : "";
+  };
+  return [
+    ...[...after.keys()].filter((id) => !before.has(id)).map((id) => `Added key ${id}${retiredOnce(id)}.`),
+    ...[...before.keys()].filter((id) => !after.has(id)).map((id) => `Retired key ${id}.`),
+  ];
+}
+
+function advice({ record, trusted }: KeyRing, { retire }: KeyWishes, signs: boolean): string[] {
+  const inFolder = retire.flatMap((id) => record.get(id) ?? []).filter((entry) => entry.inFolder);
+  return [
+    ...inFolder.map((entry) => `Also delete the key ${labelOf(entry)} from the folder that --keys names.`),
+    ...(signs && trusted.size > 0
+      ? [`Once no host uses a runner key, retire ${[...trusted.keys()].join(", ")} with --retire-key.`]
+      : []),
+  ];
+}
+
+/** `seen` is the record as this run read it before it lost its turn, if it did. */
+export async function planKeys(
+  browser: Browser,
+  mount: LoginMount,
+  wishes: KeyWishes,
+  signing: SigningKey | undefined,
+  seen?: KeyEntry[],
+): Promise<KeyPlan> {
+  const { named, folder, own, retire } = wishes;
+  const before = trustedBy(mount.config);
+  const found = await ifAllowed(readRecord(browser, mount.path));
+  const recorded = found instanceof Forbidden ? undefined : found;
+  const ring = new KeyRing(before, recorded ?? [], browser.isBlind ? undefined : new Date().toISOString());
+  const warnings: string[] = [];
+  if (found instanceof Forbidden) {
+    if (own && mount.config && !before.has(own.id))
+      throw new Fault(
+        "key",
+        `this host's key may be a retired one: ${found.message}`,
+        `Name the key with --public-key. ${found.hint}`,
+      );
+    warnings.push(
+      `your token may not read ${recordPath(mount.path)}, so no key's name or retirement is recorded`,
+    );
+  }
+
+  if (seen) restore(ring, seen);
+  // Transit has its own record of the signing key.
+  for (const { id } of signing?.versions ?? []) ring.trusted.delete(id);
+  if (folder) followFolder(ring, folder, signing !== undefined);
+  for (const key of named) ring.add(key);
+  if (own) warnings.push(...addOwn(ring, own));
+  for (const id of retire) ring.retire(id);
+  const after = signing ? withSigningKey(ring, signing, warnings) : ring.trusted;
+
+  const given = [...named, ...(folder ?? []), ...(own ? [own] : []), ...(signing?.versions.slice(-1) ?? [])];
+  const added = given.filter(({ id }) => after.has(id) && !before.has(id));
+  expectUsable(added, digList(mount.config, "jwt_supported_algs").map(String));
+  return {
+    before,
+    after,
+    recorded,
+    record: recorded && ring.entries(),
+    changes: describe(before, after, recorded ?? []),
+    notes: [
+      `${mount.path} trusts ${after.size > 0 ? count(after.size, "key") : "no key, so no job can log in"}.`,
+      ...advice(ring, wishes, signing !== undefined),
+    ],
+    warnings,
+  };
+}
+
+/** For the first plan only. While a run waits for its turn, another may do the same. */
+export function expectPossible(
+  { before, after, recorded }: KeyPlan,
+  wishes: KeyWishes,
+  isNew: boolean,
+): void {
+  const absent = wishes.retire.find((id) => !before.has(id));
+  const entry = recorded?.find(({ id }) => id === absent);
+  if (absent && !isNew)
+    throw new Fault(
+      "key",
+      `Vault does not have the key that --retire-key names, ${absent}${entry ? `. It ${since(entry)}` : ""}`,
+      "`jobguard vault keys` lists the pool's keys.",
+    );
+  if (isNew && after.size === 0)
+    throw new Fault(
+      "key",
+      "the pool would have no public key",
+      "Run `jobguard keygen`, or give --public-key.",
+    );
+}

@@ -1,0 +1,54 @@
+import { Fault } from "../../base/fault";
+import type { Fields } from "../../base/json";
+import { expectOk, type Answer, type Method, type Session } from "../../stores/vault/client";
+
+// Why Vault refused an admin's request. Only a 403 is the token's fault.
+
+/** Vault wants `sudo` for these, beside the usual right. */
+const ROOT_PROTECTED = /^(?:sys\/auth\/.|sys\/leases\/lookup\/.|auth\/token\/accessors)/;
+const LISTING = /\/?\?list=true.*$/;
+
+/** Vault's words for a refusal, and what mends it. */
+const CAUSES: [RegExp, string][] = [
+  [
+    /oidc discovery URL/,
+    "Vault itself must reach the issuer and trust its certificate. Check --issuer, --issuer-ca, and Vault's own network and proxy.",
+  ],
+  [
+    /maximum number of strings|exceeds allowed element count/,
+    "That is more values than the server takes in one request: on OpenBao 1,000, unless its listener sets max_request_json_strings. Use patterns or split the rule. If they are keys, use method: transit.",
+  ],
+];
+
+function lackingRight(method: Method, path: string): string {
+  const place = decodeURIComponent(path.replace(LISTING, "/"));
+  const usual = {
+    GET: [LISTING.test(path) ? "list" : "read"],
+    POST: ["create", "update"],
+    DELETE: ["delete"],
+  };
+  const rights = [...usual[method], ...(ROOT_PROTECTED.test(path) ? ["sudo"] : [])];
+  return `Your token needs ${JSON.stringify(rights)} on ${place}, unless it has expired. \`jobguard vault rights\` prints all that it needs.`;
+}
+
+const VERBS = { GET: "read", POST: "write", DELETE: "remove" };
+
+export class Forbidden extends Fault {}
+
+export function expectDone(answer: Answer, method: Method, path: string): Answer {
+  const doing = LISTING.test(path) ? `list ${path.replace(LISTING, "")}` : `${VERBS[method]} ${path}`;
+  if (answer.status === 403)
+    throw new Forbidden("store", `cannot ${doing}: ${answer.reason}`, lackingRight(method, path));
+  return expectOk(answer, doing, "store", CAUSES.find(([words]) => words.test(answer.reason))?.[1]);
+}
+
+export const send = async (session: Session, method: Method, path: string, body?: Fields): Promise<Answer> =>
+  expectDone(await session(method, path, body), method, path);
+
+/** For what a token that could set a pool up in 0.2.0 may not be allowed. Gives the refusal in place of the result. */
+export function ifAllowed<T>(work: Promise<T>): Promise<T | Forbidden> {
+  return work.catch((error: unknown) => {
+    if (error instanceof Forbidden) return error;
+    throw error;
+  });
+}
