@@ -131,6 +131,11 @@ describe.each(Object.keys(RELEASES))("%s", (version) => {
       jobs: 8,
       changed: 0,
     });
+    // A host that was rolled back reads the lines of this build.
+    if (/^ {2}log /m.test((await released(["--help"])).stdout)) {
+      const old = await released(["log", host.auditFile, "--json"]);
+      expect([old.stderr, json(old).jobs]).toMatchObject(["", host.audit()]);
+    }
     // Whatever reads its lines, such as a dashboard, finds the same fields in the new ones.
     const fields = ({ time: _time, timings: _timings, ...rest }) => rest;
     expect(host.audit().slice(4).map(fields)).toMatchObject(host.audit().slice(0, 4).map(fields));

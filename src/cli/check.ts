@@ -1,4 +1,5 @@
 import { checkPolicy, type CheckOptions, type Report } from "../admin/policy/check";
+import { showDigests } from "../admin/policy/digests";
 import { namedPolicy } from "../admin/policy/load";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
@@ -17,7 +18,7 @@ interface Options extends CheckOptions {
 
 function print(
   path: string,
-  { errors, warnings, rules, tests = 0, against }: Report,
+  { errors, warnings, rules, tests = 0, against, policy, origins }: Report,
   annotate: boolean,
 ): void {
   for (const [level, problems] of [
@@ -32,6 +33,7 @@ function print(
     }
   }
   if (against) say(...showAgainst(against, new Set(against.changes.map(({ log }) => log)).size > 1));
+  if (policy) say(`${path}: digest ${showDigests({ policy, origins })}`);
   const counts = rules === undefined ? [] : [count(rules, "rule"), count(tests, "test")];
   say(`${path}: ${[...counts, count(errors.length, "error"), count(warnings.length, "warning")].join(", ")}`);
 }

@@ -2,6 +2,7 @@ import { Option } from "commander";
 import { writeFileSync } from "node:fs";
 import { resolve } from "node:path";
 import { loadPolicy, namedPolicy, trustedFile, type NamedPolicy } from "../admin/policy/load";
+import { Hosts, hostsHeadline, showFailing, showTime, type Fleet } from "../admin/log/hosts";
 import { metricsOf } from "../admin/log/metrics";
 import { pageOf } from "../admin/log/page";
 import { withRotated } from "../admin/log/rotated";
@@ -22,6 +23,7 @@ interface Options extends Filters {
   include?: string[];
   limit: string;
   summary?: boolean;
+  hosts?: boolean;
   unused?: boolean;
   html?: string;
   metrics?: boolean;
@@ -36,10 +38,11 @@ function policysLogs(named: NamedPolicy): string[] {
 }
 
 function showJobs(entries: AuditLine[], summary: Summary): string[] {
-  const rows = entries.map(({ time, verdict, mode, job, reason, secrets = [] }) => [
-    time.slice(0, 16).replace("T", " "),
+  const hasSeveralHosts = new Set(entries.map(({ host }) => host)).size > 1;
+  const rows = entries.map(({ time, host, verdict, mode, job, reason, secrets = [] }) => [
+    showTime(time),
     verdict === "deny" && mode === "audit" ? "ran" : verdict,
-    `${describeJob(job)}; run ${job.run_id ?? "unknown"}; ${reason}${secrets.length > 0 ? `; got ${secrets.join(", ")}` : ""}`,
+    `${describeJob(job)}; run ${job.run_id ?? "unknown"}${hasSeveralHosts ? ` on ${host}` : ""}; ${reason}${secrets.length > 0 ? `; got ${secrets.join(", ")}` : ""}`,
   ]);
   const more =
     summary.jobs > entries.length ? [`These are the last ${entries.length}. --limit shows more.`] : [];
@@ -52,6 +55,22 @@ const showSummary = (summary: Summary): string[] => [
     rows.length > 0 ? ["", `${title}:`, ...aligned([head, ...rows]).map((line) => `  ${line}`)] : [],
   ),
 ];
+
+function showHosts(fleet: Fleet): string[] {
+  const rows = fleet.hosts.map(({ host, pool, jobguard, policy, last_job, jobs, refusals, faults }) => [
+    ...[host, pool ?? "-", jobguard ?? "unknown", policy ?? "unknown", showTime(last_job)],
+    ...[jobs, refusals, faults],
+  ]);
+  const head = ["host", "pool", "jobguard", "policy", "last job", "jobs", "refused", "faults"];
+  const failing = fleet.hosts.flatMap(({ host, failing }) =>
+    failing ? [[host, `${showFailing(failing)}; ${failing.code}: ${failing.reason}`]] : [],
+  );
+  return [
+    ...(rows.length > 0 ? aligned([head, ...rows]) : []),
+    ...(failing.length > 0 ? ["", "Failing:", ...aligned(failing).map((line) => `  ${line}`), ""] : []),
+    hostsHeadline(fleet),
+  ];
+}
 
 async function showUnused(summary: Summary, options: Options, env: Env): Promise<void> {
   const { policy, unread } = await loadPolicy(namedPolicy(env, options.policy), options.include, env);
@@ -69,34 +88,40 @@ async function showUnused(summary: Summary, options: Options, env: Env): Promise
 
 async function run(logs: string[], options: Options, env: Env): Promise<void> {
   if (!/^\d+$/.test(options.limit)) throw new Fault("usage", "--limit must be a number");
-  const [isWanted, summary] = [selector(options, Date.now()), new Summary()];
+  const now = Date.now();
+  const [isWanted, summary] = [selector(options, now), new Summary()];
+  // Whether a host fails does not depend on which of its jobs are asked for.
+  const isOfHost = selector({ since: options.since, host: options.host }, now);
+  const hosts = new Hosts();
+  const needsHosts = options.hosts || options.html || options.metrics;
   const isSummed = options.summary || options.unused || options.html || options.metrics;
-  const latest = new Latest(isSummed ? 0 : Number(options.limit));
+  const latest = new Latest(isSummed || options.hosts ? 0 : Number(options.limit));
   for (const log of logs.length > 0 ? logs : policysLogs(namedPolicy(env, options.policy))) {
     await eachAuditLine(log, (entry) => {
-      if (!isWanted(entry)) return;
+      const counts = isWanted(entry);
+      if (needsHosts && (counts || isOfHost(entry))) hosts.add(entry, counts);
+      if (!counts) return;
       if (isSummed) summary.add(entry);
       else summary.count(entry);
       latest.add(entry);
     });
   }
+  const fleet = hosts.fleet();
   if (options.unused) return showUnused(summary, options, env);
-  if (options.metrics) return writeAll(1, metricsOf(summary));
+  if (options.metrics) return writeAll(1, metricsOf(summary, fleet.hosts));
   // The page names repositories and secrets' paths, as the log does.
-  if (options.html) writeFileSync(options.html, pageOf(summary), { mode: 0o640 });
-  if (options.json)
-    return sayJson({
-      total: summary.jobs,
-      ...summary.totals,
-      ...(options.summary ? { tables: tablesOf(summary, Infinity) } : { jobs: latest.lines() }),
-    });
-  say(
-    ...(options.html
-      ? [headlineOf(summary), `Wrote ${options.html}.`]
-      : options.summary
-        ? showSummary(summary)
-        : showJobs(latest.lines(), summary)),
-  );
+  if (options.html) writeFileSync(options.html, pageOf(summary, fleet), { mode: 0o640 });
+  if (options.json) {
+    const totals = { total: summary.jobs, ...summary.totals, faults: summary.outcomes.fault };
+    if (options.hosts) return sayJson({ ...totals, ...fleet });
+    if (!options.summary) return sayJson({ ...totals, jobs: latest.lines() });
+    // A script may take the other tables by their places.
+    const [faults, ...others] = tablesOf(summary, Infinity);
+    return sayJson({ ...totals, tables: [...others, faults] });
+  }
+  if (options.html) return say(headlineOf(summary), `Wrote ${options.html}.`);
+  if (options.hosts) return say(...showHosts(fleet));
+  say(...(options.summary ? showSummary(summary) : showJobs(latest.lines(), summary)));
 }
 
 export const log: Register = (program, { env }) => {
@@ -108,13 +133,20 @@ export const log: Register = (program, { env }) => {
       "plain or gzipped, or - (default: the policy's audit.file and its rotated logs)",
     )
     .option("--since <age-or-date>", "only jobs since then, such as 7d or 2027-01-04")
+    .option("--host <pattern>", "only jobs of a host or a runner with such a name")
     .addOption(new Option("--verdict <verdict>", "only jobs with this verdict").choices(["allow", "deny"]))
     .option("--repository <pattern>", "only jobs of such a repository")
     .option("--actor <pattern>", "only jobs that this person started or re-ran")
     .option("--rule <pattern>", "only jobs that this rule decided")
     .option("--secret <pattern>", "only jobs that got a secret with this name or path")
     .option("--limit <number>", "how many of the latest jobs to list", "50")
-    .option("--summary", "sum up refusals, rules, secrets and timings")
+    .option("--summary", "sum up faults, refusals, rules, secrets and timings")
+    .addOption(
+      new Option("--hosts", "list each host's version, policy, last job and faults").conflicts([
+        "summary",
+        "unused",
+      ]),
+    )
     .addOption(
       new Option("--unused", "name the rules that decided none of these jobs").conflicts([
         "summary",

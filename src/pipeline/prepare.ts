@@ -14,6 +14,7 @@ export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy
   const { JOBGUARD_HANDOVER: handover } = run.env;
   if (handover) run.configure({ handover: (await import("./handover")).takeHandover(handover) });
   const file = new PolicyFile(hostPolicyPath(run.env));
+  run.record({ policyFile: file });
   const essentials = file.essentials();
   run.configure({ settings: essentials });
   run.deadline.setLength(essentials.timeout ?? DEFAULT_TIMEOUT);

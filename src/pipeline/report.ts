@@ -17,14 +17,15 @@ const REVOKE_WAIT = 1000;
 export async function openAudit(run: Run): Promise<(outcome: Refusal | Delivery) => Promise<void>> {
   const { audit, folder, mode = "enforce", pool } = run.settings;
   if (!audit) return () => Promise.resolve();
-  const { auditLine, writeAudit } = await import("../report/audit");
+  const { auditLine, digestOf, writeAudit } = await import("../report/audit");
   const collector = audit.url ? await import("../report/collector") : undefined;
   return async (outcome) => {
     const refusal = "reason" in outcome ? outcome : undefined;
     const secrets = "secrets" in outcome ? outcome.secrets : [];
     const sources = secrets.flatMap(({ name, source }) => (source ? [[name, source] as const] : []));
-    const { rule, plan, checks, approval } = run.trail;
+    const { policyFile, rule, plan, checks, approval } = run.trail;
     const entry = auditLine({
+      policy: policyFile?.contents ? digestOf(policyFile.contents) : null,
       mode,
       verdict: refusal ? "deny" : "allow",
       pool,

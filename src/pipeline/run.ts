@@ -3,6 +3,7 @@ import type { Env } from "../base/files";
 import type { CheckResult } from "../checks/check";
 import { withFetched, type Job, type Plan } from "../job";
 import type { Platform } from "../platform";
+import type { PolicyFile } from "../policy/load";
 import type { Rule, Settings } from "../policy/policy";
 import type { Chat } from "../report/chat";
 import type { GitHubApp } from "../stores/github/app";
@@ -12,6 +13,7 @@ import type { Handover } from "./handover";
 
 /** What the audit line says of the way to the verdict. A step records its part at once, since a fault may come next. */
 export interface Trail {
+  policyFile?: PolicyFile;
   rule?: Rule;
   plan?: Plan;
   checks?: CheckResult[];

@@ -6,7 +6,7 @@ import type { Env } from "../base/files";
 import { dig, digList, digText, parseJson } from "../base/json";
 import { enforce, LIMITS } from "../base/limits";
 import { collision } from "../secrets/names";
-import type { Policy, Rule, Settings } from "./policy";
+import type { Policy, Rule, Rules, Settings } from "./policy";
 import { PolicyFault, showPosition, ValueFault, type Mistake, type Position } from "./problem";
 import { readPolicyText } from "./read";
 import { includedDocument, policyDocument, type RuleDocument } from "./schema/document";
@@ -23,23 +23,40 @@ export function hostPolicyPath(env: Env): string {
   throw new Fault("policy", `JOBGUARD_POLICY must be an absolute path, without quotes, but is ${path}`);
 }
 
+/** What a policy's digest is made from. All of it is valid: what is not may be a secret in the wrong place. */
+export interface Contents {
+  own: Source;
+  files: Source[];
+  /** The texts from Vault. Absent until all of them are read. */
+  documents?: string[];
+}
+
+interface Included {
+  source: Source;
+  rules: Rules;
+}
+
 /** A policy file that is well-formed YAML. Its rules are not read yet, since some may be in Vault. */
 export class PolicyFile {
+  /** Known once `include` has read the files. */
+  contents?: Contents;
   private readonly source: Source;
   private readonly folder: string;
   private bytes = 0;
+  private rules = 0;
 
   constructor(path: string) {
     this.folder = dirname(resolve(path));
     this.source = this.parse(path, readPolicyText(path, "the policy"));
   }
 
-  /** The settings that still hold when the rest is invalid: the mode, the time limit, where to report, how to run, which key to delete. */
+  /** The settings that still hold when the rest is invalid: the mode, the pool, the time limit, where to report, how to run, which key to delete. */
   essentials(): Settings {
     const { data } = this.source;
-    const { mode, timeout, contact, audit, github, gitlab } = settingEntries;
+    const { mode, pool, timeout, contact, audit, github, gitlab } = settingEntries;
     const lenient = v.object({
       mode: v.fallback(mode, undefined),
+      pool: v.fallback(pool, undefined),
       timeout: v.fallback(timeout, undefined),
       contact: v.fallback(contact, undefined),
       audit: v.fallback(audit, undefined),
@@ -59,33 +76,60 @@ export class PolicyFile {
   /** The policy with its own rules only. */
   validate(): Policy {
     const document = validate(policyDocument, this.source);
-    const policy: Policy = { ...document, folder: this.folder, deny: [], allow: [], tests: [] };
-    addRules(policy, document, this.source, "");
-    return policy;
+    this.rules = 0;
+    const rules = this.counted(rulesOf(document, document, this.source, ""));
+    return { ...document, folder: this.folder, ...rules };
   }
 
   /** Adds the included rules, in order. `fromVault` gives the text of the documents at a place, which for a job is one. */
   async include(policy: Policy, fromVault: (place: string) => Promise<string[]>): Promise<void> {
     const problems: Mistake[] = [];
-    const add = (name: string, text: string): void => {
+    const read = (name: string, text: string): Included[] => {
       try {
         const source = this.parse(name, text);
-        addRules(policy, validate(includedDocument, source), source, ` of ${name.split(/[\\/]/).at(-1)}`);
+        const suffix = ` of ${name.split(/[\\/]/).at(-1)}`;
+        return [
+          {
+            source,
+            rules: this.counted(rulesOf(policy, validate(includedDocument, source), source, suffix)),
+          },
+        ];
       } catch (error) {
         if (!(error instanceof PolicyFault)) throw error;
         problems.push(...error.problems);
+        return [];
       }
     };
-    for (const [index, entry] of (policy.include ?? []).entries()) {
-      if (typeof entry === "string") {
-        for (const path of filesAt(resolve(this.folder, entry), this.source.locate(["include", index]))) {
-          add(path, readPolicyText(path, "the included file"));
-        }
-      } else {
-        for (const text of await fromVault(entry.vault)) add(entry.vault, text);
-      }
+    // The files come first, so that a job's line says which the host has even if Vault never answers.
+    const entries = policy.include ?? [];
+    const included = entries.map((entry, index) =>
+      typeof entry === "string"
+        ? filesAt(resolve(this.folder, entry), this.source.locate(["include", index])).flatMap((path) =>
+            read(path, readPolicyText(path, "the included file")),
+          )
+        : [],
+    );
+    const contents: Contents = { own: this.source, files: included.flat().map(({ source }) => source) };
+    if (problems.length === 0) this.contents = contents;
+    const documents: string[] = [];
+    for (const [index, entry] of entries.entries()) {
+      if (typeof entry === "string") continue;
+      const texts = await fromVault(entry.vault);
+      included[index] = texts.flatMap((text) => read(entry.vault, text));
+      documents.push(...texts);
     }
     if (problems.length > 0) throw new PolicyFault(problems);
+    contents.documents = documents;
+    for (const { rules } of included.flat()) {
+      policy.deny = policy.deny.concat(rules.deny);
+      policy.allow = policy.allow.concat(rules.allow);
+      policy.tests = policy.tests.concat(rules.tests);
+    }
+  }
+
+  private counted(rules: Rules): Rules {
+    enforce(LIMITS.rules, (this.rules += rules.deny.length + rules.allow.length), "the policy");
+    return rules;
   }
 
   private parse(name: string, text: string): Source {
@@ -133,9 +177,15 @@ function filesAt(path: string, namedAt: Position): string[] {
   }
 }
 
-function addRules(policy: Policy, document: RuleDocument, source: Source, suffix: string): void {
+function rulesOf(
+  { secrets }: Pick<Settings, "secrets">,
+  document: RuleDocument,
+  source: Source,
+  suffix: string,
+): Rules {
+  const rules: Rules = { deny: [], allow: [], tests: [] };
   const problems: Mistake[] = [];
-  const shared = Object.keys(policy.secrets ?? {});
+  const shared = Object.keys(secrets ?? {});
   const clash = (names: string[], path: (string | number)[]): void => {
     const message = collision(names);
     if (message)
@@ -152,12 +202,12 @@ function addRules(policy: Policy, document: RuleDocument, source: Source, suffix
         position: () => source.locate([kind, index]),
       });
       if (rule.secrets) clash([...shared, ...Object.keys(rule.secrets)], [kind, index, "secrets"]);
-      policy[kind].push(rule);
+      rules[kind].push(rule);
     }
   }
   for (const [index, test] of (document.tests ?? []).entries()) {
-    policy.tests.push({ ...test, position: () => source.locate(["tests", index]) });
+    rules.tests.push({ ...test, position: () => source.locate(["tests", index]) });
   }
-  enforce(LIMITS.rules, policy.deny.length + policy.allow.length, "the policy");
   if (problems.length > 0) throw new PolicyFault(problems);
+  return rules;
 }

@@ -1,4 +1,14 @@
-import { isAlias, isCollection, isMap, isNode, isScalar, LineCounter, visit, type Document } from "yaml";
+import {
+  isAlias,
+  isCollection,
+  isMap,
+  isNode,
+  isPair,
+  isScalar,
+  LineCounter,
+  visit,
+  type Document,
+} from "yaml";
 import { Fault } from "../base/fault";
 import { enforce, LIMITS } from "../base/limits";
 import { parseYaml } from "./parse-yaml";
@@ -45,9 +55,18 @@ const MAY_HAVE_TAG_OR_ALIAS = /[\s[,][!*]/;
 /** The full names of the tags !!str and !!merge, which change no value's meaning. */
 const HARMLESS_TAG = /^tag:yaml.org,2002:(?:str|merge)$/;
 
+/** A value, the keys that lead to it, and where it is written. */
+interface PlacedScalar {
+  keys: string[];
+  value: string;
+  start: number;
+  end: number;
+}
+
 /** A YAML document as plain data, with the way back from a path in the data to its line. */
 export class Source {
   readonly data: unknown;
+  readonly text: string;
   private readonly lines = new LineCounter();
   private readonly document: Document.Parsed;
 
@@ -58,6 +77,7 @@ export class Source {
     const source = text.replace(/^\ufeff/, "").replace(/\r\n?/g, "\n");
     const { document, secondAt } = parseYaml(source, file, this.lines);
     this.document = document;
+    this.text = source;
     const comment = jsonCommentIn(source);
     const problems =
       comment === undefined
@@ -89,6 +109,23 @@ export class Source {
       if (isNode(shown)) offset = shown.range?.[0] ?? offset;
     }
     return this.at(offset);
+  }
+
+  /** The values that are written under these top-level keys, in the text's order. A merge key is passed over. */
+  scalarsUnder(sections: string[]): PlacedScalar[] {
+    const found: PlacedScalar[] = [];
+    const walk = (node: unknown, keys: string[]): void => {
+      if (keys[0] !== undefined && !sections.includes(keys[0])) return;
+      if (isCollection(node)) for (const item of node.items) walk(item, keys);
+      else if (isPair(node)) {
+        const key = isAlias(node.key) ? node.key.resolve(this.document) : node.key;
+        const name = isScalar(key) ? key.source : undefined;
+        walk(node.value, name === undefined || name === "<<" ? keys : [...keys, name]);
+      } else if (isScalar(node) && node.range)
+        found.push({ keys, value: String(node.value), start: node.range[0], end: node.range[1] });
+    };
+    walk(this.document.contents, []);
+    return found;
   }
 
   private at(offset: number): Position {

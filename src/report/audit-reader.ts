@@ -15,6 +15,9 @@ const GZIP_FIRST_BYTE = 0x1f;
 
 export interface AuditLine extends AuditEntry {
   time: string;
+  host?: string;
+  /** The version that wrote the line. Those up to 0.2.0 do not say. */
+  jobguard?: string;
 }
 
 /** Reads one log, and gives the number of its jobs. */

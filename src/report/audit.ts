@@ -1,15 +1,21 @@
 import { hostname } from "node:os";
 import pino from "pino";
+import { version } from "../../package.json";
 import { causeOf } from "../base/fault";
 import type { CheckResult } from "../checks/check";
 import type { Job, Plan } from "../job";
 import { appendToAuditFile } from "./audit-file";
 import type { Refusal } from "./outcome";
 
+// A job that writes no line needs no digest, so the two are loaded together.
+export { digestOf } from "../policy/digest";
+
 export const AUDIT_VERSION = 1;
 
 /** Nothing here can hold a secret's value, a token or a JWT. */
 export interface AuditEntry {
+  /** The policy's digest, or `null` if one of its files is invalid or unreadable. Lines up to 0.2.0 have none. */
+  policy?: string | null;
   mode: "enforce" | "audit";
   verdict: "allow" | "deny";
   pool?: string;
@@ -33,7 +39,7 @@ function format(level: "debug" | "info" | "warn", fields: object): string {
   let line = "";
   const options = {
     level,
-    base: { version: AUDIT_VERSION, host: hostname() },
+    base: { version: AUDIT_VERSION, host: hostname(), jobguard: version },
     timestamp: pino.stdTimeFunctions.isoTime,
   };
   pino(options, { write: (text: string) => void (line = text) })[level](fields);

@@ -5,6 +5,7 @@ import type { AuditLine } from "../../report/audit-reader";
 
 export interface Filters {
   since?: string;
+  host?: string;
   verdict?: string;
   repository?: string;
   actor?: string;
@@ -30,7 +31,7 @@ const namesOfSecrets = ({ secrets = [], sources = {} }: AuditLine): string[] => 
 ];
 
 export function selector(
-  { since, verdict, repository, actor, rule, secret }: Filters,
+  { since, host, verdict, repository, actor, rule, secret }: Filters,
   now: number,
 ): (entry: AuditLine) => boolean {
   const start = since && startOf(since, now);
@@ -45,6 +46,7 @@ export function selector(
       values(entry).some((value) => typeof value === "string" && (value === pattern || matches(value)));
   };
   const tests = [
+    by(host, anyCase, (entry) => [entry.host, entry.job.runner]),
     by(repository, anyCase, ({ job }) => [job.repository]),
     by(actor, anyCase, ({ job }) => [job.actor, job.triggering_actor]),
     by(rule, exact, (entry) => [entry.rule]),

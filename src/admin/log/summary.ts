@@ -1,5 +1,5 @@
-import { shorten } from "../../base/text";
 import type { AuditLine } from "../../report/audit-reader";
+import { column, outcomeOf } from "./line";
 
 /** Memory must not grow with the log, so each table keeps this many kinds. The rest are counted together. */
 const MOST_KINDS = 5000;
@@ -38,21 +38,20 @@ export interface Timing {
   longest: number;
 }
 
-const column = (text: unknown): string => shorten(String(text ?? ""), 300).replaceAll("\0", " ");
-
-const outcomeOf = ({ verdict, mode }: AuditLine): "allow" | "audited" | "deny" =>
-  verdict === "allow" ? verdict : mode === "audit" ? "audited" : "deny";
-
 export class Summary {
-  /** `audited` jobs would have been refused, and ran since the policy was in audit mode. */
+  /** By verdict and mode, with the faults among them. An `audited` job ran since the policy was in audit mode. */
   readonly totals = { allow: 0, deny: 0, audited: 0 };
+  /** With the faults apart. */
+  readonly outcomes = { allow: 0, deny: 0, audited: 0, fault: 0 };
   first = "";
   last = "";
   /** Hour and outcome. */
   readonly hours = new Tally(300_000);
   /** Code, reason and repository. */
   readonly refusals = new Tally();
-  /** Rule and verdict. A policy can have 20,000 rules, and none may seem unused for want of room. */
+  /** Code and reason. */
+  readonly faults = new Tally();
+  /** Rule, and verdict or `fault`. A policy can have 20,000 rules, and none may seem unused for want of room. */
   readonly rules = new Tally(100_000);
   /** Name, store and path. */
   readonly secrets = new Tally();
@@ -66,8 +65,9 @@ export class Summary {
 
   /** Adds the job to the totals only, which is all that a list of jobs needs. */
   count(entry: AuditLine): void {
-    const { time } = entry;
-    this.totals[outcomeOf(entry)]++;
+    const { time, verdict, mode } = entry;
+    this.totals[verdict === "allow" ? verdict : mode === "audit" ? "audited" : "deny"]++;
+    this.outcomes[outcomeOf(entry)]++;
     if (!this.first || time < this.first) this.first = time;
     if (time > this.last) this.last = time;
   }
@@ -75,12 +75,15 @@ export class Summary {
   add(entry: AuditLine): void {
     const { time, verdict, mode, code, rule, job, details } = entry;
     this.count(entry);
-    this.hours.add(time.slice(0, 13), outcomeOf(entry));
+    const outcome = outcomeOf(entry);
+    this.hours.add(time.slice(0, 13), outcome);
     this.verdicts.add(column(entry.pool), column(mode), column(verdict), column(code));
-    if (rule !== undefined) this.rules.add(String(rule).replaceAll("\0", " "), column(verdict));
+    if (rule !== undefined)
+      this.rules.add(String(rule).replaceAll("\0", " "), outcome === "fault" ? outcome : column(verdict));
     // Without the job's own values, the jobs that one rule left out count together.
     const closest = code === "no-rule" ? String(details?.[0] ?? "").replace(LABEL_AND_OWN_VALUES, "") : "";
-    if (verdict !== "allow")
+    if (outcome === "fault") this.faults.add(column(code), column(entry.reason));
+    else if (outcome !== "allow")
       this.refusals.add(
         column(code),
         column(closest ? `${entry.reason}:${closest}` : entry.reason),
@@ -132,6 +135,7 @@ export function tablesOf(summary: Summary, most: number): Table[] {
       .slice(0, most)
       .map(({ columns, count }) => [count, ...columns]);
   return [
+    { title: "Commonest faults", head: ["jobs", "code", "reason"], rows: rowsOf(summary.faults) },
     {
       title: "Commonest refusals",
       head: ["jobs", "repository", "reason"],
@@ -157,8 +161,9 @@ export function tablesOf(summary: Summary, most: number): Table[] {
   ];
 }
 
-export function headlineOf({ jobs, totals, first, last }: Summary): string {
-  const audited = totals.audited > 0 ? `, ${totals.audited} let through by audit mode` : "";
+export function headlineOf({ jobs, outcomes, first, last }: Summary): string {
+  const audited = outcomes.audited > 0 ? `, ${outcomes.audited} let through by audit mode` : "";
+  const faults = outcomes.fault > 0 ? `, ${outcomes.fault} with a fault` : "";
   const period = jobs > 0 ? ` from ${first.slice(0, 10)} to ${last.slice(0, 10)}` : "";
-  return `${jobs} job${jobs === 1 ? "" : "s"}${period}: ${totals.allow} admitted, ${totals.deny} refused${audited}.`;
+  return `${jobs} job${jobs === 1 ? "" : "s"}${period}: ${outcomes.allow} admitted, ${outcomes.deny} refused${audited}${faults}.`;
 }

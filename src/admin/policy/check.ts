@@ -11,6 +11,7 @@ import { PolicyFault, ValueFault, type Problem } from "../../policy/problem";
 import type { LogReader } from "../../report/audit-reader";
 import type { Session } from "../../stores/vault/client";
 import { appFindings } from "../vault/github-app";
+import type { Digests } from "./digests";
 import { loadPolicy, type NamedPolicy } from "./load";
 import { replayLogs, type Against } from "./replay";
 import { personalSession } from "../vault/session";
@@ -23,7 +24,7 @@ export interface CheckOptions {
   vault?: boolean;
 }
 
-export interface Report {
+export interface Report extends Partial<Digests> {
   errors: Problem[];
   warnings: Problem[];
   rules?: number;
@@ -89,7 +90,7 @@ export async function checkPolicy(
     },
   );
   if (Array.isArray(loaded)) return { errors: loaded, warnings: [] };
-  const { policy, unread } = loaded;
+  const { policy, unread, digests } = loaded;
   const failures = policy.tests.flatMap((test) => {
     const message = testFailure(policy, test);
     return message ? [{ ...test.position(), message }] : [];
@@ -110,6 +111,7 @@ export async function checkPolicy(
     ],
     rules: policy.deny.length + policy.allow.length,
     tests: policy.tests.length,
+    ...digests(),
   };
   if (!options.against || badZones.length > 0) return report;
   return { ...report, against: await replayLogs(policy, options.against, readLog) };

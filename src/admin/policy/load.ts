@@ -15,6 +15,7 @@ import { ownAccounts, withSudoer, type Owners } from "../../system/owners";
 import { expectTrusted, openToOthers, readJobsFile } from "../../system/trusted";
 import { expectTrustedParts, includedFiles } from "../../system/trusted-policy";
 import { personalSession, personalToken } from "../vault/session";
+import { forEachOrigin, includeAll, type Digests, type Documents } from "./digests";
 
 // How the admin's commands open a policy. It names files to read and servers to send a token to, so a command acts on
 // it only if no job can have written it.
@@ -90,7 +91,7 @@ export async function loadPolicy(
   env?: Env,
   /** To `act` is to use Vault on the policy's word. Before the first set-up, a document there may be missing. */
   purpose: "read" | "act" = "read",
-): Promise<{ policy: Policy; unread: string[] }> {
+): Promise<{ policy: Policy; unread: string[]; digests: () => Digests | undefined }> {
   const acts = purpose === "act";
   const file = acts ? trustedFile(named) : new PolicyFile(named.path);
   const policy = acts ? vouchFor(file.validate(), named.owners) : file.validate();
@@ -106,29 +107,37 @@ export async function loadPolicy(
       if (error instanceof Fault && isMissingOrDeleted(error) && acts) return error;
       throw error;
     });
-  await file.include(policy, async (place) => {
+  const documentsAt = async (place: string): Promise<Documents> => {
     const standIn = left.shift();
-    if (standIn) return [readPolicyText(standIn, "the included file")];
+    if (standIn) return forEachOrigin(readPolicyText(standIn, "the included file"));
     if (!env || !personalToken(env)) {
       unread.push(
         `the rules in ${place} were not read. Give that document with --include${env ? ", or set VAULT_TOKEN" : ""}`,
       );
-      return [];
+      return {};
     }
     if (doubt) {
       unread.push(`the rules in ${place} were not read, since ${doubt.message}`);
-      return [];
+      return {};
     }
     // Where the place has `${origin}`, grants must cover the document of each origin that has one.
-    const origins: readonly Origin[] = acts && insertsOf(place).includes("origin") ? ORIGINS : ["unknown"];
+    const isByOrigin = insertsOf(place).includes("origin");
+    const origins: readonly Origin[] = acts && isByOrigin ? ORIGINS : ["unknown"];
     const found = await Promise.all(origins.map((origin) => fromVault(place, origin, env)));
-    const texts = found.filter((each) => typeof each === "string");
-    if (texts.length === 0) unread.push(`the rules in ${place} were not read: ${causeOf(found[0])}`);
-    return [...new Set(texts)];
-  });
+    const documents: Documents = {};
+    for (const [index, origin] of origins.entries()) {
+      const text = found[index];
+      if (typeof text === "string")
+        Object.assign(documents, isByOrigin ? { [origin]: text } : forEachOrigin(text));
+    }
+    if (Object.keys(documents).length === 0)
+      unread.push(`the rules in ${place} were not read: ${causeOf(found[0])}`);
+    return documents;
+  };
+  const digests = await includeAll(file, policy, documentsAt);
   if (left.length > 0)
     throw new Fault("usage", `the policy includes no document from Vault that ${left[0]} could stand in for`);
-  return { policy, unread };
+  return { policy, unread, digests };
 }
 
 /** With tiers, rules in Vault are not read: they must not widen what an OIDC role trusts. */

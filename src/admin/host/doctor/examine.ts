@@ -40,6 +40,8 @@ const ofRunner = (patient: Patient): Finding[] => [
   ...checkRestart(patient),
 ];
 
+const isDigest = ({ check }: Finding): boolean => check === "digest";
+
 async function examine(given: Patient, options: DoctorOptions, context: Context): Promise<Finding[]> {
   const { path, policy, isForGitLab, findings: ofPolicy } = await checkPolicy(given, options.policy);
   // With mistakes in a GitLab host's policy, the checks for GitHub's runner would only mislead.
@@ -63,7 +65,13 @@ async function examine(given: Patient, options: DoctorOptions, context: Context)
   if (needsVaultCheck(policy)) findings.push(...checkKey(patient, policy));
   const opensLog = !patient.singleUse && !patient.root && !ofLog.some(({ fix }) => fix);
   const trial = { path, root: patient.root, repository: options.repository, opensLog };
-  return [...findings, ...runTrial(patient, policy, trial, context.hookFolder)];
+  const tried = runTrial(patient, policy, trial, context.hookFolder);
+  // Only the trial can read the documents in Vault.
+  const whole = tried.find(isDigest);
+  return [
+    ...findings.map((each) => (whole && isDigest(each) ? whole : each)),
+    ...tried.filter((each) => each !== whole),
+  ];
 }
 
 export async function examineHost(options: DoctorOptions, context: Context): Promise<Result[]> {

@@ -1,6 +1,8 @@
 import { asFault } from "../../../base/fault";
+import type { Digests } from "../../policy/digests";
 
-export interface Finding {
+/** The one of the check `digest` has the digests too. */
+export interface Finding extends Partial<Digests> {
   check: string;
   message: string;
   /** Present exactly when something is wrong. */
@@ -26,9 +28,12 @@ const forShell = (text: string | undefined): string | undefined =>
   text && (/^[a-z#]/.test(text) ? text : `# ${text}`.replace(/[\r\n]/g, " "));
 
 /** Its fix can be pasted into a shell. */
-export const resultOf = ({ check, message, fix, advice }: Finding, runner?: string): Result => ({
+export const resultOf = (
+  { check, message, fix, advice, policy, origins }: Finding,
+  runner?: string,
+): Result => ({
   status: fix ? "fail" : advice ? "warn" : "ok",
-  ...{ runner, check, message },
+  ...{ runner, check, message, policy, origins },
   fix: forShell(fix),
   advice: forShell(advice),
 });

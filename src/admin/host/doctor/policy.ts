@@ -5,6 +5,7 @@ import type { Policy } from "../../../policy/policy";
 import { PolicyFault, showProblem } from "../../../policy/problem";
 import { readIfThere, under } from "../../../system/files";
 import { expectTrustedParts } from "../../../system/trusted-policy";
+import { includeAll, showDigests, type Digests } from "../../policy/digests";
 import { policyOf } from "../policy-choice";
 import { failure, type Finding } from "./finding";
 import { installAgain } from "./fixes";
@@ -23,6 +24,9 @@ export function openPolicy(path: string, root: string | undefined): { file: Poli
   );
   return { file, policy };
 }
+
+export const digestFindings = (digests: Digests | undefined): Finding[] =>
+  digests ? [{ check: "digest", message: showDigests(digests), ...digests }] : [];
 
 export function policyFailures(error: unknown): Finding[] {
   const fix = "Correct the policy, and test it with `jobguard check`.";
@@ -59,12 +63,13 @@ export async function checkPolicy(patient: Patient, given: string | undefined): 
     examined.isForGitLab = GITLAB_SECTION.test(readIfThere(path)?.toString() ?? "");
     const { file, policy } = openPolicy(path, root);
     expectTrustedParts(policy, owners, root);
-    await file.include(policy, () => Promise.resolve([]));
+    const digests = await includeAll(file, policy, () => Promise.resolve({}));
     const rules = count(policy.deny.length + policy.allow.length, "rule");
     examined.findings.push({
       check,
       message: `${path} is valid: ${rules}, mode ${policy.mode ?? "enforce"}`,
     });
+    examined.findings.push(...digestFindings(digests()));
     return { ...examined, policy, isForGitLab: Boolean(policy.gitlab) };
   } catch (error) {
     return { ...examined, findings: [...examined.findings, ...policyFailures(error)] };

@@ -1,9 +1,10 @@
 import { mkdtempSync, rmSync, chmodSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Env } from "../../../base/files";
-import { digList, digText, parseJson } from "../../../base/json";
+import { dig, digList, digText, parseJson } from "../../../base/json";
 import { decodeText, inert } from "../../../base/text";
 import type { User } from "../../../base/users";
+import { ORIGINS } from "../../../job";
 import type { Policy } from "../../../policy/policy";
 import { copiesFor } from "../../../single-use/credentials";
 import { canUse } from "../../../system/access";
@@ -32,6 +33,10 @@ function findingsIn(answer: string): Finding[] | undefined {
     message: digText(each, "message") ?? "",
     fix: comment(digText(each, "fix")),
     advice: comment(digText(each, "advice")),
+    policy: digText(each, "policy"),
+    origins: dig(each, "origins")
+      ? Object.fromEntries(ORIGINS.map((origin) => [origin, digText(each, "origins", origin) ?? ""]))
+      : undefined,
   }));
 }
 

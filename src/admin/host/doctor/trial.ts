@@ -13,11 +13,12 @@ import { fill, insertsOf } from "../../../secrets/path";
 import { VaultAccess } from "../../../stores/vault/access";
 import { readVaultText } from "../../../stores/vault/document";
 import { VaultStore } from "../../../stores/vault/store";
+import { forEachOrigin, includeAll, type Documents } from "../../policy/digests";
 import { appFindings } from "../../vault/github-app";
 import { auditLogOf } from "./disks";
 import { failure, type Finding } from "./finding";
 import { checkGrants, cloudFindings } from "./grants";
-import { openPolicy, policyFailures } from "./policy";
+import { digestFindings, openPolicy, policyFailures } from "./policy";
 import { checkLogin, checkNodes, needsVaultCheck, WAIT } from "./vault";
 
 // What a job's hook does, done as the runner's user, with its Node and its variables. No value leaves this process.
@@ -55,19 +56,21 @@ async function tryCollector(policy: Policy, env: Env): Promise<Finding[]> {
   return [{ check: "audit", message, fix: reason && "Check audit.url, audit.headers and the collector." }];
 }
 
-type FromVault = (place: string) => Promise<string[]>;
+type FromVault = (place: string) => Promise<Documents>;
 
 /** Gives the documents at a place. Where it has `${origin}`, only the jobs of an origin that has none are refused. */
 function includer(policy: Policy, access: () => VaultAccess, job: Job, findings: Finding[]): FromVault {
   return async (place) => {
-    const texts = new Set<string>();
-    for (const origin of insertsOf(place).includes("origin") ? ORIGINS : (["internal"] as const)) {
+    const documents: Documents = {};
+    const isByOrigin = insertsOf(place).includes("origin");
+    for (const origin of isByOrigin ? ORIGINS : (["internal"] as const)) {
       const store = new VaultStore(
         access().guardSession({ ...job, origin }, undefined, new Deadline(WAIT)),
         policy.vault,
       );
       try {
-        texts.add(await readVaultText(store, fill(place, { origin }, policy.pool), "policy"));
+        const text = await readVaultText(store, fill(place, { origin }, policy.pool), "policy");
+        Object.assign(documents, isByOrigin ? { [origin]: text } : forEachOrigin(text));
       } catch (error) {
         const { message, fix } = failure(
           "policy",
@@ -75,7 +78,7 @@ function includer(policy: Policy, access: () => VaultAccess, job: Job, findings:
           "Store that document, and run `jobguard vault setup`.",
         );
         const isAbsent = origin !== "internal" && error instanceof Fault && error.code === "secret-missing";
-        const whose = insertsOf(place).includes("origin") ? `each job of the origin ${origin}` : "every job";
+        const whose = isByOrigin ? `each job of the origin ${origin}` : "every job";
         findings.push({
           check: "policy",
           message: `${whose} is refused: cannot include ${place}: ${message}`,
@@ -83,7 +86,7 @@ function includer(policy: Policy, access: () => VaultAccess, job: Job, findings:
         });
       }
     }
-    return [...texts];
+    return documents;
   };
 }
 
@@ -101,10 +104,11 @@ async function tryApp(policy: Policy, env: Env, access: () => VaultAccess, job: 
       }));
 }
 
-async function loadAsJob(trial: Trial, fromVault: FromVault): Promise<Policy> {
+async function loadAsJob(trial: Trial, fromVault: FromVault, findings: Finding[] = []): Promise<Policy> {
   const { file, policy } = openPolicy(trial.path, trial.root);
   policy.copies = trial.copies && new Map(Object.entries(trial.copies));
-  await file.include(policy, fromVault);
+  const digests = await includeAll(file, policy, fromVault);
+  findings.push(...digestFindings(digests()));
   return policy;
 }
 
@@ -125,7 +129,7 @@ async function tryServers(
     return local;
   };
   const policy = login?.works
-    ? await loadAsJob(trial, includer(local, access, job, findings)).catch(noteInvalid)
+    ? await loadAsJob(trial, includer(local, access, job, findings), findings).catch(noteInvalid)
     : local;
   return [
     ...findings,
@@ -139,7 +143,7 @@ export async function tryAsJob(trial: Trial, env: Env): Promise<Finding[]> {
   const findings: Finding[] = [];
   let opened: VaultAccess | undefined;
   try {
-    const settings = await loadAsJob(trial, () => Promise.resolve([]));
+    const settings = await loadAsJob(trial, () => Promise.resolve({}));
     const identity = {
       settings,
       env,
