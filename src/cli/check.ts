@@ -33,7 +33,7 @@ function print(
     }
   }
   if (against) say(...showAgainst(against, new Set(against.changes.map(({ log }) => log)).size > 1));
-  if (policy) say(`${path}: digest ${showDigests({ policy, origins })}`);
+  if (policy && errors.length === 0) say(`${path}: digest ${showDigests({ policy, origins })}`);
   const counts = rules === undefined ? [] : [count(rules, "rule"), count(tests, "test")];
   say(`${path}: ${[...counts, count(errors.length, "error"), count(warnings.length, "warning")].join(", ")}`);
 }

@@ -89,6 +89,8 @@ describe("as a second user", () => {
     expect(config.builds_dir).toBe(`${shell.builds_dir}/project-1001-nobody-0`);
     expect([readdirSync(shell.builds_dir), isAlive(/left (\d+)/.exec(log)[1])]).toEqual([[], false]);
     expect(host.audit().at(-1)).toMatchObject({
+      jobguard: (await host.cli(["--version"])).stdout.trim(),
+      policy: JSON.parse((await host.cli(["check", "--json"])).stdout).policy,
       verdict: "allow",
       job: { platform: "gitlab" },
       secrets: ["KEY", "BLOB"],

@@ -150,7 +150,9 @@ test.each(["job-started.sh", "dist/job-started.js"])(
     });
     const job = host.start({ hook: join(HOOK, entry) });
     expectStopped(await job.done, "the guard received SIG");
-    expect(host.audit().map(({ verdict }) => verdict)).toEqual(["allow", "deny"]);
+    expect(host.audit()).toMatchObject(
+      ["allow", "deny"].map((verdict) => ({ verdict, policy: expect.stringMatching(/^v1:/) })),
+    );
     expect(front.requests.at(-1).url).toContain("revoke-self");
   },
 );
