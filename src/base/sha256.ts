@@ -9,8 +9,6 @@ const fraction = (root: number): number => ((root % 1) * 2 ** 32) | 0;
 const START = PRIMES.slice(0, 8).map((prime) => fraction(Math.sqrt(prime)));
 const ROUNDS = PRIMES.map((prime) => fraction(Math.cbrt(prime)));
 
-const rotate = (word: number, bits: number): number => (word >>> bits) | (word << (32 - bits));
-
 function padded(text: string): DataView {
   const length = Buffer.byteLength(text);
   const bytes = Buffer.alloc(Math.ceil((length + 9) / 64) * 64);
@@ -20,6 +18,8 @@ function padded(text: string): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
+// The rotations are written out: this runs once, in V8's interpreter, where a call costs more than the work.
+
 function expand(message: DataView, offset: number, words: Int32Array): void {
   for (let i = 0; i < 16; i++) words[i] = message.getInt32(offset + 4 * i);
   for (let i = 16; i < 64; i++) {
@@ -27,17 +27,20 @@ function expand(message: DataView, offset: number, words: Int32Array): void {
     const near = words[i - 2] ?? 0;
     words[i] =
       (words[i - 16] ?? 0) +
-      (rotate(far, 7) ^ rotate(far, 18) ^ (far >>> 3)) +
+      (((far >>> 7) | (far << 25)) ^ ((far >>> 18) | (far << 14)) ^ (far >>> 3)) +
       (words[i - 7] ?? 0) +
-      (rotate(near, 17) ^ rotate(near, 19) ^ (near >>> 10));
+      (((near >>> 17) | (near << 15)) ^ ((near >>> 19) | (near << 13)) ^ (near >>> 10));
   }
 }
 
 function compress(state: number[], words: Int32Array): number[] {
   let [a = 0, b = 0, c = 0, d = 0, e = 0, f = 0, g = 0, h = 0] = state;
   for (let i = 0; i < 64; i++) {
-    const choice = (rotate(e, 6) ^ rotate(e, 11) ^ rotate(e, 25)) + ((e & f) ^ (~e & g));
-    const majority = (rotate(a, 2) ^ rotate(a, 13) ^ rotate(a, 22)) + ((a & b) ^ (a & c) ^ (b & c));
+    const choice =
+      (((e >>> 6) | (e << 26)) ^ ((e >>> 11) | (e << 21)) ^ ((e >>> 25) | (e << 7))) + ((e & f) ^ (~e & g));
+    const majority =
+      (((a >>> 2) | (a << 30)) ^ ((a >>> 13) | (a << 19)) ^ ((a >>> 22) | (a << 10))) +
+      ((a & b) ^ (a & c) ^ (b & c));
     const sum = h + choice + (ROUNDS[i] ?? 0) + (words[i] ?? 0);
     h = g;
     g = f;
