@@ -7,9 +7,11 @@ import { chatValues, settingFile } from "../policy/values";
 /** Gives the text of the login's file, or nothing if the login method has no file. */
 export type Credential = () => string | undefined;
 
+export const POD_TOKEN = "/var/run/secrets/kubernetes.io/serviceaccount/token";
+
 const DEFAULT_FILES: Record<string, string> = {
   "runner-key": "runner.key",
-  kubernetes: "/var/run/secrets/kubernetes.io/serviceaccount/token",
+  kubernetes: POD_TOKEN,
 };
 
 /** With `transit`, the file that the host logs in with. */

@@ -1,11 +1,10 @@
 import { SignJWT } from "jose/jwt/sign";
-import { createHash, createPrivateKey, createPublicKey, randomUUID, type KeyObject } from "node:crypto";
+import { createHash, createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
 import { Fault } from "../base/fault";
 import type { Claims } from "./claims";
+import { jwtPayload } from "./jwt";
 
-export const ISSUER = "jobguard";
-const LIFETIME = 60;
-const BACKDATING = 30;
+export { ISSUER } from "./jwt";
 
 const CURVES: Record<string, string> = { prime256v1: "ES256", secp384r1: "ES384", secp521r1: "ES512" };
 
@@ -70,17 +69,7 @@ export function signJwt(
   audience: string,
   now: Date,
 ): Promise<string> {
-  const seconds = Math.floor(now.getTime() / 1000);
-  const start = seconds - BACKDATING;
-  return new SignJWT({
-    ...claims,
-    iss: ISSUER,
-    aud: audience,
-    jti: randomUUID(),
-    iat: start,
-    nbf: start,
-    exp: seconds + LIFETIME,
-  })
+  return new SignJWT(jwtPayload(claims, audience, now))
     .setProtectedHeader({ alg: algorithm, typ: "JWT", kid: keyId(key) })
     .sign(key);
 }

@@ -191,7 +191,23 @@ function settingSlips(policy: Policy): string[] {
       ? ["there is no gitlab.url, so a merge request's pipeline has origin unknown, or is taken for a push"]
       : []),
     ...appKeyRisks(policy),
+    ...hostSlips(policy),
     ...apiPaths.map(({ path }) => `${path} has data/ after its mount. Write paths as for \`vault kv get\``),
+  ];
+}
+
+/** What would give a job the host's identity, or keep the host from logging in. */
+function hostSlips({ vault, aws, allow }: Policy): string[] {
+  const method = vault?.auth?.host?.method;
+  const exportsOwnRole = method === "aws" && !aws?.role_arn && allow.some((rule) => rule.export_aws);
+  const lacksTls = method === "cert" && vault?.address?.some((address) => !/^https:/i.test(address));
+  return [
+    ...(exportsOwnRole
+      ? [
+          "without aws.role_arn, export_aws gives jobs the host's own role, with which they can sign for any rule",
+        ]
+      : []),
+    ...(lacksTls ? ["the host logs in with a certificate, which needs an https:// address"] : []),
   ];
 }
 

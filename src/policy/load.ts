@@ -65,11 +65,15 @@ export class PolicyFile {
     });
     const auth = dig(data, "vault", "auth");
     const consume_key = digText(auth, "consume_key")?.toLowerCase() === "true";
+    const hostsKey =
+      digText(auth, "host", "method") === "cert"
+        ? digText(data, "vault", "client_key")
+        : digText(auth, "host", "key");
     const settings = v.safeParse(lenient, data);
     return {
       ...(settings.success && settings.output),
       folder: this.folder,
-      vault: { auth: { key: digText(auth, "key"), consume_key } },
+      vault: { auth: { key: hostsKey ?? digText(auth, "key"), consume_key } },
     };
   }
 

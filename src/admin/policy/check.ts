@@ -10,12 +10,14 @@ import type { Policy, Test } from "../../policy/policy";
 import { PolicyFault, ValueFault, type Problem } from "../../policy/problem";
 import type { LogReader } from "../../report/audit-reader";
 import type { Session } from "../../stores/vault/client";
+import { Browser } from "../vault/browser";
 import { appFindings } from "../vault/github-app";
 import type { Digests } from "./digests";
 import { loadPolicy, type NamedPolicy } from "./load";
 import { replayLogs, type Against } from "./replay";
 import { personalSession } from "../vault/session";
 import { namingMistakes } from "../vault/rule-grants";
+import { transitFindings } from "../vault/transit-check";
 import { Verifier, type VaultFinding } from "../vault/verify";
 
 export interface CheckOptions {
@@ -65,12 +67,16 @@ async function onServers(policy: Policy, env: Env): Promise<VaultFinding[]> {
   const session = (): Session => personalSession(policy, env);
   const inVault =
     usesVault(policy) || !policy.github ? await new Verifier(policy, session(), env).findings() : [];
+  const ofHosts =
+    policy.vault?.auth?.host && usesVault(policy)
+      ? await transitFindings(policy, new Browser(session()))
+      : [];
   const onGitHub = (await appFindings(policy, env, session)).map(({ message, fix, rule }): VaultFinding => ({
     level: fix ? "error" : "warning",
     message: fix ? `${message}. ${fix}` : message,
     rule,
   }));
-  return [...inVault, ...onGitHub];
+  return [...ofHosts, ...inVault, ...onGitHub];
 }
 
 export async function checkPolicy(

@@ -9,3 +9,6 @@ export const signPath = (pool: string): string => `${transitMount(pool)}/sign/${
 
 /** The Vault policy that the admin gives to the hosts' role. */
 export const signPolicy = (pool: string): string => `jobguard-${pool}-sign`;
+
+/** After a rotation that stopped halfway, the mount trusts an earlier version. The hook looks this far back for it. */
+export const MOST_BEHIND = 2;

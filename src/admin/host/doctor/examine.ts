@@ -7,6 +7,7 @@ import { runnerFolderOf } from "../runner";
 import { checkDisks, checkOwnFolders } from "./disks";
 import { failure, resultOf, type Finding, type Result } from "./finding";
 import { checkHooks, checkWritable } from "./host";
+import { checkHostIdentity } from "./host-identity";
 import { checkImage } from "./image";
 import { checkIsolation } from "./isolation";
 import { checkAuditLog, checkKey, checkNamedFiles } from "./named-files";
@@ -62,7 +63,8 @@ async function examine(given: Patient, options: DoctorOptions, context: Context)
   if (!policy || !path) return findings;
   findings.push(...checkGitLab(policy, path, context.env), ...checkNamedFiles(patient, policy));
   findings.push(...checkSandbox(patient, path, policy));
-  if (needsVaultCheck(policy)) findings.push(...checkKey(patient, policy));
+  if (needsVaultCheck(policy))
+    findings.push(...checkKey(patient, policy), ...checkHostIdentity(patient, policy));
   const opensLog = !patient.singleUse && !patient.root && !ofLog.some(({ fix }) => fix);
   const trial = { path, root: patient.root, repository: options.repository, opensLog };
   const tried = runTrial(patient, policy, trial, context.hookFolder);

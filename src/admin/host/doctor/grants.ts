@@ -10,6 +10,7 @@ import type { Reference } from "../../../secrets/reference";
 import type { VaultAccess } from "../../../stores/vault/access";
 import { applicantFor } from "../../../stores/vault/applicant";
 import { hasOwnGrant } from "../../../stores/vault/grant";
+import { HostFault } from "../../../stores/vault/login";
 import { askMount, type Mount } from "../../../stores/vault/mounts";
 import { kvMountOf, VaultStore } from "../../../stores/vault/store";
 import { Browser } from "../../vault/browser";
@@ -113,7 +114,10 @@ async function checkRule(policy: Policy, rule: Rule, access: VaultAccess): Promi
   const found = new Map<string, Finding>();
   const note = (error: unknown): void => {
     const { message, fix } = failure(check, error, SETUP);
-    const isUngranted = error instanceof Fault && ["login", "secret-forbidden"].includes(error.code);
+    const isUngranted =
+      error instanceof Fault &&
+      !(error instanceof HostFault) &&
+      ["login", "secret-forbidden"].includes(error.code);
     const shown = `a job of rule "${rule.name}" would be refused: ${message.replaceAll(ANY, "*")}`;
     found.set(shown, { check, message: shown, fix: isUngranted ? SETUP : fix });
   };

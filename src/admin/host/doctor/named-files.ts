@@ -6,6 +6,7 @@ import type { User } from "../../../base/users";
 import { credentialFiles, credentialOnDisk, credentialPath } from "../../../identity/credential";
 import { keyId, parseRunnerKey } from "../../../identity/runner-key";
 import type { Settings } from "../../../policy/policy";
+import { methodOf } from "../../../stores/vault/applicant";
 import { canUse } from "../../../system/access";
 import { under } from "../../../system/files";
 import { jobsCredentials } from "../../policy/load";
@@ -99,8 +100,10 @@ export function checkAuditLog(patient: Patient, settings: Settings): Finding[] {
 
 export function checkKey(patient: Patient, settings: Settings): Finding[] {
   const path = credentialPath(settings);
-  const { method = "runner-key", consume_key } = settings.vault?.auth ?? {};
-  if (!path || method === "kubernetes") return [];
+  const { host, consume_key } = settings.vault?.auth ?? {};
+  const method = host?.method ?? methodOf(settings);
+  // Kubernetes chooses the mode of a token that it mounts.
+  if (!path || (method === "kubernetes" && !(host && consume_key))) return [];
   const check = "key";
   let id: string;
   try {
@@ -132,7 +135,11 @@ export function checkKey(patient: Patient, settings: Settings): Finding[] {
       `has mode ${(mode & 0o777).toString(8)}`,
       onFile(patient, path, `chmod 600 ${shellQuote(path)}`),
     ),
-    ...found(days > KEY_DAYS, `is ${days} days old`, "Rotate it: see docs/vault.md."),
+    ...found(
+      days > KEY_DAYS,
+      `is ${days} days old`,
+      host ? "Give the host a new one." : "Rotate it: see docs/vault.md.",
+    ),
     ...found(
       user && !canUse(user, path, topOf(patient), "read"),
       "cannot be read by the runner's user",

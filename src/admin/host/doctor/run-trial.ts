@@ -6,7 +6,7 @@ import { decodeText, inert } from "../../../base/text";
 import type { User } from "../../../base/users";
 import { ORIGINS } from "../../../job";
 import type { Policy } from "../../../policy/policy";
-import { copiesFor } from "../../../single-use/credentials";
+import { copiesForHook } from "../../../single-use/credentials";
 import { canUse } from "../../../system/access";
 import { copyHook, hookFiles } from "../../../system/hook-copy";
 import { runAs, standInFor, type Call } from "../../../system/run-as";
@@ -14,6 +14,7 @@ import { readJobsFile } from "../../../system/trusted";
 import { isTrusted } from "../runner";
 import type { Finding } from "./finding";
 import { nodesFor } from "./host";
+import { lendSigner } from "./lend-signer";
 import type { Patient } from "./patient";
 import type { Trial } from "./trial";
 
@@ -88,7 +89,7 @@ export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFol
   // On Windows the user is not known, and nothing can be run as that user.
   const isRunners = user !== undefined && user.uid !== 0 && (own === 0 || own === user.uid);
   const as = isRunners && own === 0 ? (singleUse ? standInFor(user) : user) : undefined;
-  const copies = singleUse && as && user ? copiesFor(policy, user) : undefined;
+  const copies = singleUse && as && user ? copiesForHook(policy, user) : undefined;
   const candidates = isRunners && !root ? nodesFor(patient) : [];
   // In its unit, a single-use runner reaches its Node by another way.
   const usable = candidates.filter((node) => !singleUse || !as || canUse(as, node, "/", "read"));
@@ -99,14 +100,20 @@ export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFol
   const elsewhere = isBlind || (!isRunners && user?.uid) ? [{ check, message, advice }] : [];
   const lacksSettings =
     isBlind && Object.keys(patient.env).some((name) => /^(?:VAULT|BAO|SSL)_|_proxy$/i.test(name));
+  const signer = singleUse && as && policy.vault?.auth?.host && lendSigner(singleUse, as);
   const call = {
     env: isRunners ? variablesFor(patient) : ownVariables(patient),
     // Only the runner's registration tells which server the App's token is for.
-    input: JSON.stringify({ ...trial, copies, skipsApp: isBlind && !policy.github?.api_url }),
+    input: JSON.stringify({
+      ...trial,
+      copies,
+      rootSigner: signer?.path,
+      skipsApp: isBlind && !policy.github?.api_url,
+    }),
     timeout: TIME_LIMIT,
   };
 
-  return withReadableHook(hookFolder, as, (hook) => {
+  const tryNodes = (hook: string): Finding[] => {
     const failures: string[] = [];
     for (const program of nodes) {
       const { answer, stderr, failure } = runAs(as, { ...call, ...commandFor(program, hook) });
@@ -134,5 +141,10 @@ export function runTrial(patient: Patient, policy: Policy, trial: Trial, hookFol
       message,
       fix: "Give the runner a Node 20 or later that its user can run here.",
     }));
-  });
+  };
+  try {
+    return withReadableHook(hookFolder, as, tryNodes);
+  } finally {
+    signer?.withdraw();
+  }
 }

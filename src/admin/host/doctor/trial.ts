@@ -33,6 +33,8 @@ export interface Trial {
   skipsApp?: boolean;
   /** On a single-use runner, the credentials that root would hand over. */
   copies?: Record<string, string>;
+  /** There, with the `transit` login, the socket at which root signs. */
+  rootSigner?: string;
 }
 
 /** Owner and mode do not show an ACL, a read-only mount or an immutable file. */
@@ -149,6 +151,7 @@ export async function tryAsJob(trial: Trial, env: Env): Promise<Finding[]> {
       env,
       credential: credentialOnDisk(settings),
       idToken: () => Promise.resolve(""),
+      rootSigner: trial.rootSigner,
     };
     if (trial.opensLog) findings.push(...tryLog(auditLogOf(trial.root, settings)));
     findings.push(...(await tryCollector(settings, env)));

@@ -5,15 +5,16 @@ import type { Job } from "../../../job";
 import { usesVault } from "../../../policy/needs";
 import type { Policy, Settings } from "../../../policy/policy";
 import type { VaultAccess } from "../../../stores/vault/access";
-import { applicantFor, guardApplicant } from "../../../stores/vault/applicant";
+import { applicantFor, guardApplicant, methodOf, signsClaims } from "../../../stores/vault/applicant";
 import { VaultClient } from "../../../stores/vault/client";
 import { vaultConnection, type Connection } from "../../../stores/vault/connection";
-import { audiencesOf } from "../../../stores/vault/login";
+import { audiencesOf, HostFault } from "../../../stores/vault/login";
 import { failure, type Finding } from "./finding";
 
 export const WAIT = 5000;
 /** A JWT is backdated by this much. Vault's own leeway is what is left after it. */
 const SKEW_SECONDS = 30;
+const OWN_ROLE = "Check vault.auth, and the role in Vault: see docs/vault-logins.md.";
 
 /** The starter policy says how to grant, long before it has a secret. */
 export const needsVaultCheck = (policy: Policy): boolean =>
@@ -71,9 +72,8 @@ export async function checkLogin(
   access: VaultAccess,
   job: Job,
 ): Promise<{ works: boolean; findings: Finding[] }> {
-  const { method = "runner-key" } = settings.vault?.auth ?? {};
   const check = "login";
-  if (method === "oidc") {
+  if (methodOf(settings) === "oidc") {
     const message = "neither the login nor a rule's grant was tried: only a job has an OIDC token";
     return { works: false, findings: [{ check, message, advice: "Run `jobguard check --vault`." }] };
   }
@@ -91,11 +91,16 @@ export async function checkLogin(
             message: `the token does not work: ${reason}`,
             fix: "Replace it, or give its role the default policy.",
           },
-    (error: unknown) => failure(check, error, "Run `jobguard vault setup`."),
+    (error: unknown) =>
+      failure(
+        check,
+        error,
+        error instanceof HostFault || !signsClaims(settings) ? OWN_ROLE : "Run `jobguard vault setup`.",
+      ),
   );
   return {
     works: !outcome.fix,
-    findings: [...(method === "runner-key" ? [{ check, message: sent }] : []), outcome],
+    findings: [...(signsClaims(settings) ? [{ check, message: sent }] : []), outcome],
   };
 }
 

@@ -5,6 +5,7 @@ import type { Applicant } from "../applicant";
 import type { VaultClient } from "../client";
 import { audiencesOf, authMount, HostFault, loginAt, type Identity, type Token } from "../login";
 import { POOL_FIXES, type Fixes } from "../login-fixes";
+import { MOST_BEHIND } from "../signing-key";
 import { RootSigner } from "./root-signer";
 import { HostSigner, type Signer } from "./signer";
 
@@ -16,8 +17,8 @@ const FIXES: Fixes = [
 
 /** Captures the key's version and the JWT's third part. */
 const SIGNATURE = /^vault:v(\d+):([\w-]+)$/;
-/** How far the mount is looked for behind the key, and how often the key may move on meanwhile. */
-const [MOST_BEHIND, MOST_ROUNDS] = [2, 20];
+/** Only a key that keeps moving on takes more than three. */
+const MOST_ROUNDS = 20;
 
 const encoded = (part: object): string => Buffer.from(JSON.stringify(part)).toString("base64url");
 

@@ -27,6 +27,8 @@ const LONGEST_WAIT = 60_000;
 /** Root gives up this much sooner, so that the job is told the cause and not the deadline. */
 const MARGIN = 300;
 
+const NOT_FROM_ENV = "Root logs in for this runner, and takes variables from its unit but not from .env.";
+
 const NO_ANSWER: SignAnswer = {
   left: "root, which holds it, did not answer",
   fault: {
@@ -56,8 +58,9 @@ export class RootSigner implements Signer {
     const { signature = "", fault } = await deadline.race(
       this.answerTo(() => this.socket.write(`${JSON.stringify(request)}\n`)),
     );
-    if (fault) throw new HostFault(fault.code, fault.message, fault.hint);
-    return signature;
+    if (!fault) return signature;
+    const hints = [fault.hint, ["policy", "network"].includes(fault.code) && NOT_FROM_ENV];
+    throw new HostFault(fault.code, fault.message, hints.filter(Boolean).join(" ") || undefined);
   }
 
   close(deadline: Deadline): Promise<string | undefined> {
