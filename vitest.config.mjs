@@ -2,6 +2,8 @@ import { defineConfig } from "vitest/config";
 
 const CONTAINERS = "test/containers/*.test.ts";
 const RUNNER = "test/runner/*.test.ts";
+/** These are slow, or need OpenTofu. `npm run test:admins` runs them against each of the two servers. */
+const ADMINS = "test/admins/*.test.ts";
 /** These call the source itself, so they need no build, and they start no server. */
 const QUICK = [
   "test/parsers.test.ts",
@@ -22,15 +24,16 @@ const VAULT = [
 const FILES = {
   containers: { include: [CONTAINERS] },
   runner: { include: [RUNNER] },
+  admins: { include: [ADMINS] },
   quick: { include: QUICK },
   vault: { include: VAULT, env: { JOBGUARD_TEST_SERVER: "hashicorp" } },
 };
 
 export default defineConfig(({ mode }) => ({
   test: {
-    ...(FILES[mode] ?? { include: ["test/**/*.test.ts"], exclude: [CONTAINERS, RUNNER] }),
+    ...(FILES[mode] ?? { include: ["test/**/*.test.ts"], exclude: [CONTAINERS, RUNNER, ADMINS] }),
     // Most tests start real processes. These bounds catch a hang, and measure nothing.
-    testTimeout: ["containers", "runner"].includes(mode) ? 300_000 : 120_000,
+    testTimeout: ["containers", "runner", "admins"].includes(mode) ? 300_000 : 120_000,
     hookTimeout: ["containers", "runner"].includes(mode) ? 300_000 : 120_000,
     maxWorkers: 2,
     expect: { requireAssertions: true },

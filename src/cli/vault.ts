@@ -10,6 +10,7 @@ import type { Env } from "../base/files";
 import { count } from "../base/text";
 import { JSON_FLAG, POLICY_FLAG, say, sayJson, type Register } from "./context";
 import { aligned } from "./terminal";
+import { vaultRights } from "./vault-rights";
 import { vaultSetup } from "./vault-setup";
 
 interface Common {
@@ -63,6 +64,14 @@ export const vault: Register = (program, context) => {
     context,
   );
   subcommand("keys", "list the pool's keys").action((options: Common) => keys(options, env));
+  vaultRights(
+    parent
+      .command("rights")
+      .description("print the least Vault policy that `vault setup` and `vault keys` need")
+      .option(...POLICY_FLAG)
+      .option(...JSON_FLAG),
+    context,
+  );
   subcommand("prune", "remove old run keys, approval codes and the entities that the pool's logins made")
     .option(...DRY_RUN_FLAG)
     .option("--older-than <duration>", "their age. A run can last 35 days, and be run again for 30", "35d")

@@ -5,7 +5,7 @@ import { signingKeyPath } from "./keys/signing";
 import { setupWrites } from "./objects";
 import type { Planned } from "./plan";
 import { expectDone, Forbidden, ifAllowed, send } from "./refusals";
-import { stalled, Turn } from "./turn";
+import { stalled, TICKET_PREFIX, Turn } from "./turn";
 
 /** A plan against Vault as it is now, and what it would change. */
 export interface Survey {
@@ -82,7 +82,7 @@ export async function applySetup(run: Run, first: Survey): Promise<Planned> {
     const refusal = await ifAllowed(turn.take());
     if (refusal instanceof Forbidden) {
       run.done.warnings.push(
-        `your token may not write and delete the roles auth/${first.plan.authMount}/role/setup-turn-*, so a set-up at the same time can undo this one`,
+        `your token needs ["create","read","update","delete"] on auth/${first.plan.authMount}/role/${TICKET_PREFIX}* to take turns, so a set-up at the same time can undo this one`,
       );
       return carryOut(run, run.session);
     }

@@ -1,18 +1,34 @@
 import { dig, digList, type Fields } from "../../base/json";
+import { insertsOf } from "../../secrets/path";
 import { encodePath, type Session } from "../../stores/vault/client";
 import { apiPath, askMount, mountFrom, type Mount } from "../../stores/vault/mounts";
-import { expectDone } from "./refusals";
+import { expectDone, Forbidden } from "./refusals";
 
 export const ADMIN = "VAULT_TOKEN must be an admin's.";
 
 /** An admin's view of Vault. It only reads, and asks each question once. With no session, Vault looks empty. */
 export class Browser {
   private readonly answers = new Map<string, Promise<unknown>>();
+  /** The mounts that it found in child namespaces. */
+  readonly childMounts = new Set<string>();
+  private readonly unlisted = new Set<string>();
 
   constructor(private readonly session?: Session) {}
 
   get isBlind(): boolean {
     return !this.session;
+  }
+
+  get asked(): string[] {
+    return [...this.answers.keys()];
+  }
+
+  /** Where the token saw less than an admin's would. */
+  get warnings(): string[] {
+    return [...this.unlisted].map(
+      (folder) =>
+        `your token needs ["list"] on ${folder} to see how the names there are spelled. Without that, a role accepts only the usual spellings`,
+    );
   }
 
   /** The answer's `data`, or nothing if there is no such thing. */
@@ -31,8 +47,13 @@ export class Browser {
   }
 
   /** The names in a KV folder, where a folder's ends in `/`. An admin of roles need not be allowed to see them. */
-  namesIn(mount: Mount, folder: string): Promise<string[]> {
-    return mount.kv ? this.list(apiPath(mount, folder, "metadata")).catch(() => []) : Promise.resolve([]);
+  async namesIn(mount: Mount, folder: string): Promise<string[]> {
+    if (!mount.kv || insertsOf(mount.path).length > 0) return [];
+    const path = apiPath(mount, folder, "metadata");
+    return this.list(path).catch((error: unknown) => {
+      if (error instanceof Forbidden) this.unlisted.add(path);
+      return [];
+    });
   }
 
   async mountPaths(): Promise<string[]> {
@@ -44,6 +65,8 @@ export class Browser {
     const own = (await this.mountPaths()).find((mount) => path.startsWith(`${mount}/`));
     if (own) return mountFrom(own, dig(await this.read("sys/mounts"), `${own}/`));
     const found = this.session && (await askMount(this.session, path));
-    return found && "path" in found ? found : undefined;
+    if (!found || !("path" in found)) return undefined;
+    this.childMounts.add(found.path);
+    return found;
   }
 }

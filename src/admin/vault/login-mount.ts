@@ -24,7 +24,9 @@ export const isSetupsName = (role: string): boolean =>
   role.startsWith(RULE_ROLE_PREFIX) || [GUARD_ROLE, ...TIERS].includes(role);
 
 export const isMadeBySetup = (mount: string, name: string, role: unknown): boolean =>
-  digList(role, "token_policies").includes(policyName(mount, name).toLowerCase());
+  digList(role, "token_policies").some(
+    (each) => String(each).toLowerCase() === policyName(mount, name).toLowerCase(),
+  );
 
 export async function readLoginMount(browser: Browser, path: string): Promise<LoginMount> {
   const entry = dig(await browser.read("sys/auth"), `${path}/`);

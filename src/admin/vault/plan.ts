@@ -110,7 +110,7 @@ async function checkKvMount(
   );
 }
 
-function mountFinder(policy: Policy, browser: Browser, kvMount: string): MountFinder {
+export function mountFinder(policy: Policy, browser: Browser, kvMount: string): MountFinder {
   return async (path) => {
     const found = await browser.mountOf(replaceInserts(path, () => "x"));
     if (found && path.startsWith(`${found.path}/`)) return found;
@@ -209,7 +209,7 @@ export async function planSetup(
     layout: {
       ...{ kvMount, pool, oidc, accessor: mount.accessor ?? ACCESSOR_VARIABLE },
       ...(await guardsReads(policy, mountOf)),
-      kvVersion: found ? found.kv : isNeeded ? "2" : undefined,
+      kvVersion: found ? found.kv : isNeeded || browser.isBlind ? "2" : undefined,
       nestedGroups: policy.gitlab !== undefined,
     },
   };

@@ -1,6 +1,9 @@
 import { Fault } from "../../base/fault";
 import type { Fields } from "../../base/json";
-import { expectOk, type Answer, type Method, type Session } from "../../stores/vault/client";
+import type { Place } from "../../secrets/reference";
+import { encodePath, expectOk, type Answer, type Method, type Session } from "../../stores/vault/client";
+import { apiPath } from "../../stores/vault/mounts";
+import { VaultStore } from "../../stores/vault/store";
 
 // Why Vault refused an admin's request. Only a 403 is the token's fault.
 
@@ -20,6 +23,8 @@ const CAUSES: [RegExp, string][] = [
   ],
 ];
 
+const ASK_FOR_RIGHTS = "`jobguard vault rights` prints all that it needs, with --check or --prune for those.";
+
 function lackingRight(method: Method, path: string): string {
   const place = decodeURIComponent(path.replace(LISTING, "/"));
   const usual = {
@@ -28,7 +33,7 @@ function lackingRight(method: Method, path: string): string {
     DELETE: ["delete"],
   };
   const rights = [...usual[method], ...(ROOT_PROTECTED.test(path) ? ["sudo"] : [])];
-  return `Your token needs ${JSON.stringify(rights)} on ${place}, unless it has expired. \`jobguard vault rights\` prints all that it needs.`;
+  return `Your token needs ${JSON.stringify(rights)} on ${place}, unless it has expired. ${ASK_FOR_RIGHTS}`;
 }
 
 const VERBS = { GET: "read", POST: "write", DELETE: "remove" };
@@ -44,6 +49,24 @@ export function expectDone(answer: Answer, method: Method, path: string): Answer
 
 export const send = async (session: Session, method: Method, path: string, body?: Fields): Promise<Answer> =>
   expectDone(await session(method, path, body), method, path);
+
+/** Reads with an admin's token, where a refusal is not about a job's grant. */
+export class AdminStore extends VaultStore {
+  override async get(place: Place): ReturnType<VaultStore["get"]> {
+    const { path } = place;
+    const found = await super.get(place).catch((error: unknown) => {
+      if (!(error instanceof Fault) || error.code !== "secret-forbidden") throw error;
+      throw new Forbidden(
+        "store",
+        `cannot read ${path}: there is no such mount, or your token has no right on it`,
+        `Your token needs ["read"] on ${path.replace("/", "/data/")}, if the mount is KV v2 and has one segment. ${ASK_FOR_RIGHTS}`,
+      );
+    });
+    if (found.answer.status === 403)
+      expectDone(found.answer, "GET", encodePath(found.mount ? apiPath(found.mount, path) : path));
+    return found;
+  }
+}
 
 /** For what a token that could set a pool up in 0.2.0 may not be allowed. Gives the refusal in place of the result. */
 export function ifAllowed<T>(work: Promise<T>): Promise<T | Forbidden> {

@@ -37,10 +37,12 @@ export async function planPool(
 ): Promise<PoolSetup> {
   const wishes = keyWishes(policy, options);
   const session = options.print && !personalToken(env) ? undefined : personalSession(policy, env);
+  const unseen = new Set<string>();
   const survey = async (seen?: KeyEntry[]): Promise<Survey> => {
     const browser = new Browser(session);
     const plan = await planSetup(policy, { ...options, wishes, seen }, env, browser);
     const found = { plan, changes: await differences(browser, plan) };
+    for (const warning of browser.warnings) unseen.add(warning);
     options.approve?.(found);
     return found;
   };
@@ -58,7 +60,7 @@ export async function planPool(
   const done: Done = { written: new Set(), removed: new Set(), keys: new Set(), warnings: [] };
   return {
     ...{ plan, changes, done },
-    warnings: session ? unread : [...unread, BLIND],
+    warnings: session ? [...unread, ...unseen] : [...unread, BLIND],
     apply: () =>
       applySetup(
         { session: session ?? personalSession(policy, env), survey, rotate: wishes.rotate, done },

@@ -11,13 +11,13 @@ import { expectDone, send } from "./refusals";
 // of set-up take turns. Each writes a ticket, and has the turn once a later listing shows no other: of two that overlap,
 // the second to write sees the first. A ticket is a role on the mount, because whoever may set a pool up may write those.
 
-const TICKET_PREFIX = "setup-turn-";
+export const TICKET_PREFIX = "setup-turn-";
 const BEAT = 1000;
 /** A ticket that does not change for this long, by the clock of whoever waits, is that of a run that was killed. */
-const SILENCE = 10_000;
+export const SILENCE = 10_000;
 
 /** No JWT can log in to a role of this type, and it has no policy. */
-const TICKET = {
+export const TICKET = {
   role_type: "oidc",
   user_claim: "sub",
   allowed_redirect_uris: ["jobguard:setup"],
