@@ -45,9 +45,9 @@ export class PolicyFile {
   private bytes = 0;
   private rules = 0;
 
-  constructor(path: string) {
+  constructor(path: string, text = readPolicyText(path, "the policy")) {
     this.folder = dirname(resolve(path));
-    this.source = this.parse(path, readPolicyText(path, "the policy"));
+    this.source = this.parse(path, text);
   }
 
   /** The settings that still hold when the rest is invalid: the mode, the pool, the time limit, where to report, how to run, which key to delete. */

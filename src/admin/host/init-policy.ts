@@ -138,7 +138,11 @@ function addRules(document: Document, present: Rule[], { repository, ref, secret
 }
 
 /** Writes a first policy, or adds to the one that is there, with its comments. `present` has its `allow` rules. */
-export function policyChanges(path: string, present: Rule[], answers: Answers): Change[] {
+export function planPolicy(
+  path: string,
+  present: Rule[],
+  answers: Answers,
+): { text: string; changes: Change[] } {
   const before = existsSync(path) ? readPolicyText(path, "the policy") : undefined;
   if (before) validate(policyDocument, new Source(path, before));
   const document = parseDocument(before ?? FIRST, { schema: "failsafe" });
@@ -152,7 +156,6 @@ export function policyChanges(path: string, present: Rule[], answers: Answers): 
   if (String(document.get("allow")) !== rulesBefore) expectNoRuleById(present, answers.repository);
   const text = document.toString({ lineWidth: 0 });
   validate(policyDocument, new Source(path, text));
-  return text === asItWas
-    ? []
-    : edit(path, Buffer.from(text), before ? "add to the policy" : "write the policy");
+  const what = before ? "add to the policy" : "write the policy";
+  return { text, changes: text === asItWas ? [] : edit(path, Buffer.from(text), what) };
 }

@@ -4,16 +4,19 @@ import type { Env } from "../../base/files";
 import type { User } from "../../base/users";
 import { credentialPath } from "../../identity/credential";
 import type { Settings } from "../../policy/policy";
+import { methodOf } from "../../stores/vault/applicant";
 import { canUse } from "../../system/access";
 import { applyChanges, type Change } from "../../system/change";
 import { isRunnersFolder } from "../../system/runners";
 import { loadForSetup, loadPolicy, trustedPolicy, type NamedPolicy } from "../policy/load";
-import { send } from "../vault/refusals";
+import type { Survey } from "../vault/apply";
+import { expectNoneLosesGrant, expectRoomInVault } from "../vault/joining";
+import { hostsKey } from "../vault/keys/files";
 import { personalSession } from "../vault/session";
 import { planPool, warningsOf } from "../vault/setup";
 import { Verifier } from "../vault/verify";
 import { planFor, type InstallOptions } from "./host";
-import { policyChanges, type Answers } from "./init-policy";
+import { planPolicy, type Answers } from "./init-policy";
 import { waysToRoot } from "./job-access";
 import { createKey } from "./key";
 import { planLock } from "./lock";
@@ -23,7 +26,7 @@ import { startingVariables } from "./starting-variables";
 
 function keyChanges(settings: Settings, owner: User | undefined): Change[] {
   const path = credentialPath(settings);
-  if (!path || existsSync(path) || (settings.vault?.auth?.method ?? "runner-key") !== "runner-key") return [];
+  if (!path || existsSync(path) || methodOf(settings) !== "runner-key") return [];
   const apply = (): void => void createKey(path, process.getuid?.() === 0 ? owner : undefined);
   return [{ description: `make the runner key ${path}`, apply }];
 }
@@ -37,8 +40,10 @@ function keyWarnings(settings: Settings, owner: User | undefined): string[] {
 }
 
 /** Keeps the roles that the policy does not need, since other runners of the pool may have another policy. */
-async function setUpVault(named: NamedPolicy, env: Env): Promise<string[]> {
-  const setup = await planPool(await loadForSetup(named, [], env), { remove: false }, env);
+async function setUpVault(named: NamedPolicy, ownKey: string | undefined, env: Env): Promise<string[]> {
+  // Another host's `init` may have come first by now.
+  const approve = (survey: Survey): void => expectNoneLosesGrant(survey, ownKey);
+  const setup = await planPool(await loadForSetup(named, [], env), { remove: false, approve }, env);
   const isNeeded = setup.changes.length > 0;
   const plan = await setup.apply();
   const findings = await new Verifier(plan.policy, personalSession(plan.policy, env), env).findings();
@@ -51,19 +56,6 @@ async function setUpVault(named: NamedPolicy, env: Env): Promise<string[]> {
       ...findings.map(({ message }) => message),
     ].map((text) => `warning: ${text}.`),
   ];
-}
-
-async function expectAdmin(
-  path: string,
-  earlier: Settings | undefined,
-  answers: Answers,
-  env: Env,
-): Promise<void> {
-  const vault = earlier?.vault?.address
-    ? earlier.vault
-    : { ...earlier?.vault, ...answers.vault, address: [answers.vault.address] };
-  const session = personalSession({ folder: dirname(path), copies: earlier?.copies, vault }, env);
-  await send(session, "GET", "sys/auth");
 }
 
 /** No guard holds against a job that can become root. A single-use runner takes sudo away, and refuses the rest. */
@@ -97,22 +89,23 @@ export async function initHost(
   };
   // All that can be wrong in the answers shows before anything is changed.
   const earlier = existsSync(path) ? (await loadPolicy(named, [], env, "act")).policy : undefined;
-  const policy = policyChanges(path, earlier?.allow ?? [], answers);
+  const policy = planPolicy(path, earlier?.allow ?? [], answers);
   // A job could change `.env` between the steps, so all of them are given the policy that was chosen at first.
   const install = { ...options, policy: path };
   await planFor(host, install, context);
-  await expectAdmin(path, earlier, answers, env);
+  const ownKey = earlier?.pool && methodOf(earlier) === "runner-key" ? hostsKey(earlier)?.id : undefined;
+  await expectRoomInVault((await loadForSetup({ ...named, text: policy.text }, [], env)).policy, ownKey, env);
 
   const owner = options.singleUse || singleUseOf(host) ? undefined : runnerUser(host, options.user);
   const envFile = envFileOf(host) ?? "";
   const isRunner = isRunnersFolder(dirname(envFile));
-  carryOut(policy);
+  carryOut(policy.changes);
   const settings = trustedPolicy(named);
   const { changes, notes, variables } = await planFor(host, install, context);
   carryOut(changes);
   const locking = isRunner && variables ? planLock(envFile, owner, variables) : undefined;
   carryOut([...keyChanges(settings, owner), ...(locking?.changes ?? [])]);
   tell(...notes, ...keyWarnings(settings, owner), ...(locking?.notes ?? []));
-  tell(...(await setUpVault(named, env)));
+  tell(...(await setUpVault(named, ownKey, env)));
   return { restart: changes.some(({ needsRestart }) => needsRestart), isRunner, mode: settings.mode };
 }

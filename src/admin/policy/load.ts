@@ -24,6 +24,8 @@ import { forEachOrigin, includeAll, type Digests, type Documents } from "./diges
 export interface NamedPolicy {
   path: string;
   owners: Owners;
+  /** What the file is about to hold. */
+  text?: string;
 }
 
 export function namedPolicy(env: Env, given?: string): NamedPolicy {
@@ -33,9 +35,9 @@ export function namedPolicy(env: Env, given?: string): NamedPolicy {
 
 const isRoot = (): boolean => process.getuid?.() === 0;
 
-export function trustedFile({ path, owners }: NamedPolicy): PolicyFile {
+export function trustedFile({ path, owners, text }: NamedPolicy): PolicyFile {
   expectTrusted(path, "the policy", owners);
-  return new PolicyFile(path);
+  return new PolicyFile(path, text);
 }
 
 /** A credential is often the runner's user's own. Root reads such a file at once, and not through a link to another's. */

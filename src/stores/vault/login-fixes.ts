@@ -15,7 +15,10 @@ const OF_SERVER: Fixes = [
 
 /** For a mount that `vault setup` makes, and a JWT that is seconds old. */
 export const POOL_FIXES: Fixes = [
-  [/no known key/, "Vault does not have this runner's public key. Add it with `jobguard vault setup`."],
+  [
+    /no known key/,
+    "Vault does not have this runner's public key. Add it with `jobguard vault setup`, but if `jobguard vault keys` lists it as retired, first make a new key.",
+  ],
   [
     /verifying token signature/,
     "Vault cannot verify the token. Check the mount's keys, and that Vault can reach the issuer.",
