@@ -5,11 +5,11 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onPath, root, run } from "./tools.mjs";
 
-const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry", "chromium", "nginx"];
+const PROGRAMS = ["podman", "runc", "mmdebstrap", "docker-registry", "chromium", "nginx", "curl", "jq"];
 // A busybox that needs no libraries makes an image by itself. The next two give containers names for each other.
-const LIBRARIES = ["busybox-static", "netavark", "aardvark-dns", "iptables", "iproute2"];
+const LIBRARIES = ["busybox-static", "netavark", "aardvark-dns", "iptables", "iproute2", "ansible-core"];
 const PACKAGES =
-  "systemd,systemd-sysv,dbus,polkitd,passwd,procps,git,openssh-client,openssl,cron,sudo,keyutils,logrotate,libstdc++6,libatomic1";
+  "systemd,systemd-sysv,dbus,polkitd,passwd,procps,git,openssh-client,openssl,cron,sudo,keyutils,logrotate,python3,libstdc++6,libatomic1";
 
 // crun refuses a host with hybrid cgroups, and Podman's default limits can be above the host's own.
 const CONFIG = `[engine]

@@ -37,22 +37,18 @@ function pythonPackage(name, version, extra = "") {
   );
 }
 
-/** HashiCorp's own server, as conda-forge builds it. */
-export function hashiCorpVault() {
-  const folder = installed("vault-2.0.1", (target) =>
-    run("micromamba", [
-      "create",
-      "-qy",
-      "-p",
-      join(target, "env"),
-      "--override-channels",
-      "-c",
-      "conda-forge",
-      "vault=2.0.1",
-    ]),
+function condaProgram(name, version) {
+  const flags = ["--override-channels", "-c", "conda-forge", `${name}=${version}`];
+  const folder = installed(`${name}-${version}`, (target) =>
+    run("micromamba", ["create", "-qy", "-p", join(target, "env"), ...flags]),
   );
-  return join(folder, "env/bin/vault");
+  return join(folder, "env/bin", name);
 }
+
+/** HashiCorp's own server, as conda-forge builds it. */
+export const hashiCorpVault = () => condaProgram("vault", "2.0.1");
+
+export const actionlint = () => condaProgram("actionlint", "1.7.12");
 
 /** The server that the tests use. `npm run test:vault` sets the variable. */
 export function bao() {
