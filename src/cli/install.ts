@@ -67,6 +67,7 @@ export const install: Register = (program, context) => {
     .option(...USER_FLAG)
     .option("--lock", "give the runner's folder and its .env to root, so that no job can unset the hook")
     .option("--single-use", "have the runner's systemd service start afresh for each job")
+    .option("--no-single-use", "stop a single-use runner, and make it an ordinary guarded one again")
     .option("--keep <folder>", "with --single-use, keep this cache between jobs; may be repeated", collect)
     .option(
       "--keep-root-access",

@@ -6,6 +6,7 @@ import { configToml } from "../../gitlab/config";
 import { DEFAULT_RUNNER_CONFIG, readRunnerConfig } from "../../gitlab/runner-config";
 import { PolicyFile } from "../../policy/load";
 import type { Settings } from "../../policy/policy";
+import { planOrdinary } from "../../single-use/ordinary";
 import { planSingleUse, type SingleUsePlan } from "../../single-use/plan";
 import { userOf } from "../../single-use/setup";
 import type { Change } from "../../system/change";
@@ -28,6 +29,7 @@ export interface InstallOptions {
   policy?: string;
   user?: string;
   lock?: boolean;
+  /** Without either flag, a runner stays as it is. */
   singleUse?: boolean;
   keep?: string[];
   keepRootAccess?: boolean;
@@ -49,7 +51,7 @@ function singleUsePlan(
   const { singleUse, keep, keepRootAccess } = options;
   if (!singleUse && (keep || keepRootAccess))
     throw new Fault("usage", "--keep and --keep-root-access need --single-use");
-  const earlier = singleUse ? undefined : singleUseOf(host);
+  const earlier = singleUse === undefined ? singleUseOf(host) : undefined;
   if (!singleUse && !earlier) return undefined;
   if (!host.runnerDir || host.root)
     throw new Fault("usage", "--single-use needs --runner-dir, and cannot act under --root");
@@ -60,6 +62,13 @@ function singleUsePlan(
     keep: earlier?.kept.map(({ folder }) => folder) ?? (keep ?? []).map((folder) => resolve(folder)),
     keepsRootAccess: earlier?.keepsRootAccess ?? keepRootAccess === true,
   });
+}
+
+function ordinaryPlan(host: Host, policy: ChosenPolicy, owner: User | undefined): Promise<Plan> {
+  const runnerDir = runnerFolderOf(host);
+  if (!runnerDir || !owner || host.root || process.getuid?.() !== 0)
+    throw new Fault("usage", "--no-single-use needs root and --runner-dir, and cannot act under --root");
+  return planOrdinary({ runnerDir, policy: confirmed(policy).path }, owner);
 }
 
 function folderWarnings(host: Host): string[] {
@@ -98,6 +107,7 @@ export async function planFor(
     ? { gitlab: { user: options.user ?? "gitlab-job", url: gitlabUrl(host) } }
     : { owner: single ? undefined : runnerUser(host, options.user) };
   const { changes, notes, variables, isNewBuild } = planInstall(host, policy, starter, context);
+  const ordinary = options.singleUse === false ? await ordinaryPlan(host, policy, starter.owner) : undefined;
   const locking = options.lock ? lockPlan(host, policy, starter.owner, variables) : undefined;
   // Both plans can ask for the copy of Node.
   const isNew = ({ description }: Change): boolean =>
@@ -110,6 +120,7 @@ export async function planFor(
   return {
     variables,
     changes: [
+      ...(ordinary?.changes ?? []),
       ...changes,
       ...(locking?.changes ?? []),
       ...(single?.changes.filter(isNew) ?? []),
@@ -122,6 +133,7 @@ export async function planFor(
       ...(policy.doubt ? [] : auditWarnings(host.root, policy.path, starter.owner)),
       ...(locking?.notes ?? []),
       ...(single?.notes ?? []),
+      ...(ordinary?.notes ?? []),
     ],
   };
 }

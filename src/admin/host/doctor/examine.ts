@@ -13,6 +13,7 @@ import { checkIsolation } from "./isolation";
 import { checkAuditLog, checkKey, checkNamedFiles } from "./named-files";
 import { hostsOf, patientOf, type DoctorOptions, type Patient } from "./patient";
 import { checkPolicy } from "./policy";
+import { checkInstalledRelease } from "./release";
 import { checkRestart, checkSandbox } from "./running";
 import { runTrial } from "./run-trial";
 import { needsVaultCheck } from "./vault";
@@ -60,6 +61,8 @@ async function examine(given: Patient, options: DoctorOptions, context: Context)
 
   findings.push(...checkDisks(patient, policy), ...checkOwnFolders(patient));
   if (!isForGitLab) findings.push(...(await checkIsolation(patient)));
+  if (patient.singleUse && !isForGitLab)
+    findings.push(...checkInstalledRelease(patient.singleUse, context.hookFolder));
   if (!policy || !path) return findings;
   findings.push(...checkGitLab(policy, path, context.env), ...checkNamedFiles(patient, policy));
   findings.push(...checkSandbox(patient, path, policy));
