@@ -10,6 +10,8 @@ run("shellcheck", [
   "hook/bin/jobguard",
   "scripts/jobguard.sh",
   ".ci/run",
+  "docs/fleet/bootstrap.sh",
+  "docs/fleet/image.sh",
   "test/support/add-runner.sh",
 ]);
 // No two files may import each other, even for types.
