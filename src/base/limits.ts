@@ -23,6 +23,8 @@ export const LIMITS = {
   jobBytes: { max: 32 * MiB, label: "32 MiB for an event payload or a job message" },
   manifestBytes: { max: 512 * KiB, label: "512 KiB for the action.yml files of one job" },
   answerBytes: { max: 16 * MiB, label: "16 MiB for a server's answer" },
+  // Node has no string of 512 MiB.
+  listingBytes: { max: 500 * MiB, label: "500 MiB for a list that `vault prune` reads" },
   settingBytes: { max: 4 * MiB, label: "4 MiB for a key, certificate or settings file" },
   secrets: { max: 500, label: "500 secrets for one job" },
   variableBytes: { max: 120 * KiB, label: "120 KiB for a secret in a variable" },

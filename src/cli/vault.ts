@@ -2,14 +2,11 @@ import type { Command } from "commander";
 import { namedPolicy, trustedPolicy } from "../admin/policy/load";
 import { Browser } from "../admin/vault/browser";
 import { listKeys, type ListedKey } from "../admin/vault/keys/list";
-import { findLeftovers, removeAll } from "../admin/vault/prune";
 import { personalSession } from "../admin/vault/session";
-import { parseDuration } from "../base/duration";
-import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
-import { count } from "../base/text";
 import { JSON_FLAG, POLICY_FLAG, say, sayJson, type Register } from "./context";
 import { aligned } from "./terminal";
+import { prune, type PruneOptions } from "./vault-prune";
 import { vaultRights } from "./vault-rights";
 import { vaultSetup } from "./vault-setup";
 
@@ -32,22 +29,6 @@ async function keys(options: Common, env: Env): Promise<void> {
   if (options.json) return sayJson({ pool: policy.pool, keys: found });
   const rows = found.map((key) => [key.id, key.name ?? "-", key.added?.slice(0, 10) ?? "-", stateOf(key)]);
   say(...aligned([["ID", "NAME", "ADDED", "STATE"], ...rows]));
-}
-
-async function prune(options: Common & { olderThan: string }, env: Env): Promise<void> {
-  const age = parseDuration(options.olderThan);
-  if (age === undefined) throw new Fault("usage", "--older-than must be a duration such as 35d");
-  const policy = trustedPolicy(namedPolicy(env, options.policy));
-  const session = personalSession(policy, env);
-  const { runKeys, approvals, entities } = await findLeftovers(session, policy, Date.now() - age);
-  const all = [...runKeys, ...approvals, ...entities];
-  if (!options.dryRun) await removeAll(session, all);
-  if (options.json) return sayJson({ dryRun: options.dryRun === true, runKeys, approvals, entities });
-  for (const path of all) say(`${options.dryRun ? "would remove" : "removed"} ${path}`);
-  const counts = [count(runKeys.length, "run key"), count(approvals.length, "approval code")];
-  say(
-    `${counts.join(", ")} and ${entities.length} ${entities.length === 1 ? "entity" : "entities"} older than ${options.olderThan}.`,
-  );
 }
 
 export const vault: Register = (program, context) => {
@@ -75,5 +56,5 @@ export const vault: Register = (program, context) => {
   subcommand("prune", "remove old run keys, approval codes and the entities that the pool's logins made")
     .option(...DRY_RUN_FLAG)
     .option("--older-than <duration>", "their age. A run can last 35 days, and be run again for 30", "35d")
-    .action((options: Common & { olderThan: string }) => prune(options, env));
+    .action((options: PruneOptions) => prune(options, env));
 };

@@ -54,7 +54,7 @@ export class NetworkFault extends Fault {
 
 /** One attempt. Every request that jobguard makes goes through here, and none follows a redirect by itself. */
 export async function send(given: Request, route: Route, deadline: Deadline): Promise<Response> {
-  const request = { ...given, headers: { "user-agent": "jobguard", ...given.headers } };
+  const request = { ...given, limit: route.limit, headers: { "user-agent": "jobguard", ...given.headers } };
   const { url } = request;
   const isPermittedHttp = url.protocol === "http:" && (route.allowHttp || isLoopback(url));
   if (url.protocol !== "https:" && !isPermittedHttp) {

@@ -51,7 +51,7 @@ export class Http2Connection implements Carrier {
   }
 
   async exchange(
-    { url, method = "GET", headers = {}, body }: Request,
+    { url, method = "GET", headers = {}, body, limit }: Request,
     progress: Progress,
   ): Promise<Response> {
     const named = Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value]);
@@ -64,7 +64,7 @@ export class Http2Connection implements Carrier {
     try {
       stream = this.session.request({ ...head, ...length }, { endStream: body === undefined });
       progress.sent = true;
-      return await answerTo(stream, body);
+      return await answerTo(stream, { url, body, limit });
     } catch (error) {
       progress.sent =
         stream !== undefined &&
@@ -77,10 +77,10 @@ export class Http2Connection implements Carrier {
   }
 }
 
-function answerTo(stream: http2.ClientHttp2Stream, body: string | undefined): Promise<Response> {
+function answerTo(stream: http2.ClientHttp2Stream, { body, limit }: Request): Promise<Response> {
   return new Promise((resolve, reject) => {
     stream.on("error", reject).on("response", (headers) => {
-      readBody(stream).then((text) => {
+      readBody(stream, limit).then((text) => {
         // Node ends a stream's data in the usual way when the connection is lost halfway.
         if (stream.rstCode) reject(connectionReset());
         else resolve({ status: headers[":status"] ?? 0, headers, text });

@@ -3,7 +3,7 @@ import type { Readable } from "node:stream";
 import type { SecureContextOptions } from "node:tls";
 import { Fault } from "../base/fault";
 import type { Env } from "../base/files";
-import { LIMITS } from "../base/limits";
+import { LIMITS, type Limit } from "../base/limits";
 
 export interface Request {
   url: URL;
@@ -14,6 +14,8 @@ export interface Request {
   body?: string;
   /** How many requests wait for this one's answer. Over HTTP/1.1, their connections are made meanwhile. */
   following?: number;
+  /** The size of the largest answer that is taken. */
+  limit?: Limit;
 }
 
 export interface Response {
@@ -41,6 +43,8 @@ export interface Route {
   allowHttp?: boolean;
   /** For one attempt, in milliseconds. */
   timeout?: number;
+  /** In place of the usual limit on an answer's size. */
+  limit?: Limit;
 }
 
 /** What is known of one attempt, for when it fails. */
@@ -59,14 +63,14 @@ export interface Carrier {
 
 export const connectionReset = (): Error => Object.assign(new Error("reset"), { code: "ECONNRESET" });
 
-export function readBody(stream: Readable): Promise<string> {
+export function readBody(stream: Readable, limit: Limit = LIMITS.answerBytes): Promise<string> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let size = 0;
     stream.on("error", reject).on("data", (chunk: Buffer) => {
       chunks.push(chunk);
-      if ((size += chunk.length) > LIMITS.answerBytes.max)
-        reject(new Fault("limit", `its answer is past the limit of ${LIMITS.answerBytes.label}`));
+      if ((size += chunk.length) > limit.max)
+        reject(new Fault("limit", `its answer is past the limit of ${limit.label}`));
     });
     stream.on("end", () => resolve(Buffer.concat(chunks).toString()));
   });

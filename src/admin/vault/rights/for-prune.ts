@@ -30,6 +30,10 @@ export async function addPrune(
     rights.add(ENTITIES, `auth/${mount}/config`, "read");
     rights.add(ENTITIES, `sys/leases/lookup/auth/${mount}/login/`, "list", "sudo");
   }
+  // Set-up's own rights show whose the one mount is. These show it for the other.
+  const other = oidc ? own : beside;
+  if (hasBeside) rights.add(ENTITIES, `auth/${other}/role/`, "list");
+  if (hasBeside) rights.add(ENTITIES, `auth/${other}/role/+`, "read");
   rights.add(ENTITIES, "identity/entity-alias/id/", "list");
   rights.add(ENTITIES, "identity/entity/id/+", "read", "delete");
   rights.add(ENTITIES, "auth/token/accessors/", "list", "sudo");
