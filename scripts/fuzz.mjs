@@ -12,6 +12,7 @@ const FILES = [
   "github/output",
   "secrets/masks",
   "gitlab/filter",
+  "stores/vault-key-holder",
 ];
 
 for (const end = Date.now() + Number(process.argv[2] ?? 5) * 60_000; Date.now() < end;) {

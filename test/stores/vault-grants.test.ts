@@ -288,6 +288,7 @@ describe("after an edit", () => {
     expect((await host.setup("--dry-run")).stdout).toBe(`would update sys/policies/acl/${mount}-rule-first
   + path "secret/data/shared" { capabilities = ["read"] }
 would remove sys/policies/acl/${mount}-rule-second
+  - # jobguard 1: pool ${host.pool} at auth/${mount}
   - path "secret/data/repos/{{repository_owner}}/{{repository_name}}/npm" { capabilities = ["read"] }
   - path "auth/token/lookup-self" { capabilities = ["read"] }
 would remove auth/${mount}/role/rule-second

@@ -1,24 +1,27 @@
 import { Fault } from "../../base/fault";
 import type { FieldName } from "../../policy/fields";
-import { logsIn, takes, vaultSecretsOf } from "../../policy/needs";
+import { guardPlaces, logsIn, takes, vaultSecretsOf } from "../../policy/needs";
 import type { Policy, Rule } from "../../policy/policy";
 import { insertsOf, replaceInserts } from "../../secrets/path";
-import type { Reference } from "../../secrets/reference";
-import { hasOwnGrant, roleOf } from "../../stores/vault/grant";
+import { splitKey, type Reference } from "../../secrets/reference";
+import {
+  fitsInPath,
+  hasOwnGrant,
+  NO_VALUE,
+  roleOf,
+  segmentClaims,
+  sharedOnlyFacts,
+} from "../../stores/vault/grant";
 import type { Grant } from "../../stores/vault/layout";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
 import type { Browser } from "./browser";
-import {
-  allows,
-  boundOf,
-  discover,
-  formsOf,
-  globsOf,
-  hasSeveralShapes,
-  isRepositoryClaim,
-  templatedMounts,
-  type Bound,
-} from "./templates";
+import { asNotes, formGaps, rivalGaps, takesOtherOrigins } from "./gaps";
+import { parametersOf, postGaps } from "./posts";
+import { rulesBefore } from "./rivals";
+import { discover, spellingsOf, templatedMounts, type Bounds, type Found } from "./spellings";
+import { boundOf, fieldOf, formsOf, globsOf, isRepositoryClaim, type Bound } from "./templates";
+
+export { otherRolesNotes as runKeyNotes } from "./gaps";
 
 /** What Vault is to let one rule do. */
 export interface RuleGrant {
@@ -37,31 +40,12 @@ export type MountFinder = (path: string) => Promise<Mount & { assumed?: true }>;
 
 /** A final `*`, a `+` segment or `{{`. In a Vault policy `secret/+/npm` would grant more than that one path. */
 const POLICY_SYNTAX = /\*$|(?:^|\/)\+(?:\/|$)|\{\{/;
-/** A POST's value that Vault cannot pin: one with a fact, as in `${ref}`, or with a `*` at either end, a wildcard. */
-const OPEN_VALUE = /\$\{|^\*|\*$/;
 /** Such as `sys/mounts` and `auth/token/create`. */
 const VAULTS_OWN_PATH = /^(?:sys|auth|identity)\//;
-/** Vault takes 1,000 strings in one request. */
-const MOST_GUESSES = 300;
 
-/**
- * Vault compares a claim's case, and a rule ignores it. So the usual spellings are listed: for `my-App`, also
- * `my-app`, `My-app`, `My-App` and `MY-APP`.
- */
-function spellingsOf({ globs, ignoresCase }: Bound): string[] {
-  if (!ignoresCase) return globs;
-  const capital = (letter: string): string => letter.toUpperCase();
-  const guesses = globs.flatMap((glob) => {
-    const lower = glob.toLowerCase();
-    return [
-      glob,
-      lower,
-      lower.replace(/^[a-z]/, capital),
-      lower.replace(/\b[a-z]/g, capital),
-      glob.toUpperCase(),
-    ];
-  });
-  return new Set(guesses).size > MOST_GUESSES ? globs : guesses;
+function refusePattern(path: string, whose: string): void {
+  if (POLICY_SYNTAX.test(path))
+    throw new Fault("policy", `${path} of ${whose} cannot be granted: Vault would read it as a pattern`);
 }
 
 /** Vault's one wildcard is `*`, and it also crosses a `/`. */
@@ -73,87 +57,76 @@ function identityClaims(policy: Policy, rule: Rule): Record<string, string[]> {
   return { pool: [policy.pool ?? ""], rule: [rule.name], ...Object.fromEntries(fields) };
 }
 
-/** A POST may send the fields that the rule names. One with a fact in it may have any value. */
-function parametersOf({ post }: Reference): Grant[2] {
-  const entries = Object.entries(post ?? {}).map(([field, values]) => [
-    field,
-    values.some((value) => insertsOf(value).length > 0) ? [] : [values.join(",")],
-  ]);
-  return post && (Object.fromEntries(entries) as Grant[2]);
+/** The claims of the shared paths that a job of another origin may lack, when it logs in for the rule's own secrets. */
+function spareClaims(policy: Policy, rule: Rule): string[] {
+  if (!takesOtherOrigins(rule) || !logsIn({ ...policy, secrets: undefined }, rule)) return [];
+  // A wildcard also matches `a+b`, which fits no path either.
+  const mayNotFit = (field: string): boolean =>
+    globsOf(rule, field as FieldName)?.some((glob) => !fitsInPath(field, glob)) ?? false;
+  return sharedOnlyFacts(policy, rule)
+    .flatMap((fact) => segmentClaims(fact, 1))
+    .filter((claim) => !isRepositoryClaim(claim) && !/^origin$|^visibility$|_id$/.test(claim))
+    .filter((claim) => mayNotFit(fieldOf(claim)));
 }
 
-function pathNotes(
-  name: string,
-  { path, post }: Reference,
-  mount: Awaited<ReturnType<MountFinder>>,
-): string[] {
-  const open = Object.entries(post ?? {}).filter(([, values]) => OPEN_VALUE.test(values.join()));
-  return [
-    ...(mount.assumed ? [`no mount was found for ${name}, so ${mount.path} is taken for KV v2`] : []),
-    ...(VAULTS_OWN_PATH.test(path) ? [`${name} is granted ${path}, which is a part of Vault itself`] : []),
-    ...open.map(
-      ([field]) =>
-        `Vault cannot hold ${field} of ${name} to the value that the rule gives. Limit it in the engine's role`,
-    ),
-  ];
-}
+/** The hook of 0.2.0 sends nothing for a spare claim such as `review/1`, and got in where a pattern ended like this. */
+const ENDS_IN_ANY_SEGMENT = /\/\*+$/;
 
-/** The rule's field that a claim is a segment of: `refs/heads/main` is sent as `ref_kind` and `ref_name`. */
-function fieldOf(claim: string): string {
-  if (isRepositoryClaim(claim)) return "repository";
-  return ["ref_kind", "ref_name"].includes(claim) ? "ref" : claim;
-}
-
-/** The key's holder chooses the claims, so a claim that the rule leaves open opens every folder that it can name. */
-function claimNotes(policy: Policy, rule: Rule, bounds: Map<string, Bound>): string[] {
-  const claims = [...bounds.keys()];
-  const fields = [...new Set(claims.map(fieldOf))];
-  // Vault holds each segment to a list of its own, so `a/x` and `b/y` also allow `a/y`.
-  const mixed = fields.filter(
-    (field) =>
-      claims.filter((claim) => fieldOf(claim) === field && bounds.get(claim)?.varies).length > 1 &&
-      hasSeveralShapes(rule, field as FieldName),
+function boundsOf(policy: Policy, rule: Rule): { boundFor: Bounds; unbound: string[] } {
+  const spare = spareClaims(policy, rule);
+  const unbound = spare.filter(
+    (claim) =>
+      fieldOf(claim) !== "ref" &&
+      globsOf(rule, fieldOf(claim) as FieldName)?.some((glob) => ENDS_IN_ANY_SEGMENT.test(glob)),
   );
-  const isById =
-    fields.includes("repository") &&
-    (rule.repository_id ?? rule.repository_owner_id) &&
-    rule.repository?.join().includes("*");
-  const patternsOf = (field: string): string[] | undefined => rule[field as "repository"];
-  const open = fields.filter((field) => field !== "origin" && !patternsOf(field));
-  const excepted = fields.filter(
-    (field) =>
-      patternsOf(field)?.some((pattern) => pattern.startsWith("!")) ||
-      (patternsOf(field)?.some((pattern) => pattern.includes("*")) &&
-        policy.deny.some((deny) => deny[field as "repository"])),
-  );
+  const known = new Map<string, Bound>();
+  const make = (claim: string): Bound => {
+    const bound = boundOf(policy, rule, claim);
+    if (unbound.includes(claim) || bound.globs.includes("*")) return { ...bound, globs: ["*"] };
+    return spare.includes(claim) ? { ...bound, globs: [...bound.globs, NO_VALUE] } : bound;
+  };
+  const boundFor: Bounds = (claim) => known.get(claim) ?? (known.set(claim, make(claim)).get(claim) as Bound);
+  return { boundFor, unbound };
+}
+
+function mountGaps(name: string, { path, post }: Reference, mounts: Found["mount"][]): string[] {
+  const assumed = mounts.find((mount) => mount.assumed);
+  const isMixed = !post && new Set(mounts.map(({ kv }) => kv === "2")).size > 1;
   return [
-    ...open.map((field) => `the pool's key can read its paths for any ${field}, since the rule names none`),
-    ...excepted.map(
-      (field) =>
-        `Vault knows no exceptions, so the pool's key can also read the paths of a ${field} that a !pattern or a deny rule refuses`,
-    ),
-    ...mixed.map(
-      (field) =>
-        `the pool's key can also read the paths of a ${field} that is put together from the parts of different patterns. Write a rule for each ${field === "ref" ? "kind of ref" : "owner"}`,
-    ),
-    ...(isById
-      ? [
-          "Vault cannot tie a name to an id, so the pool's key can read the paths of every repository that the pattern matches",
-        ]
+    assumed && `no mount was found for ${name}, so ${assumed.path} is taken for KV v2`,
+    VAULTS_OWN_PATH.test(path) && `${name} is granted ${path}, which is a part of Vault itself`,
+    isMixed &&
+      `the mounts of ${name} are of different kinds, so on each the pool's key can read its path with and without data/`,
+  ].filter((note) => typeof note === "string");
+}
+
+/** The gaps of a path that the rule has from the policy's own `secrets`, which are for internal jobs alone. */
+function sharedGaps(rule: Rule, claims: string[], unbound: string[]): string[] {
+  const why = [
+    ...claims
+      .filter((claim) => unbound.includes(claim))
+      .map(
+        (claim) =>
+          `read its paths for any ${fieldOf(claim)}, since a job of another origin may have none that fits`,
+      ),
+    ...(claims.includes("origin") && takesOtherOrigins(rule)
+      ? ["read the shared secrets' paths for each origin of the rule"]
       : []),
   ];
+  return why.map((what) => `the pool's key can ${what}. Write a rule for each origin`);
 }
 
-function sharedNotes(policy: Policy, rule: Rule, onlyKv: boolean): string[] {
+/** What a job can read with its own token, beyond what it is given. */
+function tokenGaps(policy: Policy, rule: Rule, forms: string[]): string[] {
   const hasShared = Object.values(policy.secrets ?? {}).some(({ store }) => store === "vault");
-  const isMixed =
-    takes(rule, "origin", "internal") &&
-    ["fork", "dependabot", "unknown"].some((each) => takes(rule, "origin", each));
-  return hasShared && isMixed && !onlyKv
-    ? [
-        "a job of any of its origins can reach its token, which reads the policy's shared secrets too. Write a rule for each origin",
-      ]
-    : [];
+  const isNested = forms.some((form) => form.includes("${group_") && !form.includes("${project_"));
+  return [
+    hasShared &&
+      takes(rule, "origin", "internal") &&
+      takesOtherOrigins(rule) &&
+      "a job of any of its origins can reach its token, which reads the policy's shared secrets too. Write a rule for each origin",
+    isNested && "a job can reach its token, which may read the paths of the groups above its own too",
+  ].filter((note) => typeof note === "string");
 }
 
 async function grantOf(
@@ -162,59 +135,66 @@ async function grantOf(
   browser: Browser,
   mountOf: MountFinder,
 ): Promise<RuleGrant> {
-  const [grants, notes]: [Grant[], string[]] = [[], []];
-  const bounds = new Map<string, Bound>();
-  const boundFor = (claim: string): Bound => boundOf(policy, rule, claim);
-  const spelled: Record<string, string[]> = {};
+  const { boundFor, unbound } = boundsOf(policy, rule);
+  const mountsOf = async (form: string): Promise<Found[]> => {
+    const templated = await templatedMounts(browser, form, boundFor);
+    if (templated.length > 0) return templated;
+    const mount = await mountOf(form);
+    return [{ mount, spelled: await discover(browser, mount, form, boundFor) }];
+  };
+  const [grants, gaps, found]: [Grant[], string[], Found[]] = [[], [], []];
   let onlyKv = !rule.export_token;
   for (const [name, reference] of vaultSecretsOf(policy, rule)) {
-    if (POLICY_SYNTAX.test(reference.path))
-      throw new Fault(
-        "policy",
-        `${reference.path} of rule "${rule.name}" cannot be granted: Vault would read it as a pattern`,
-      );
+    refusePattern(reference.path, `rule "${rule.name}"`);
+    const isShared = rule.secrets?.[name] === undefined;
+    const reader = isShared ? { ...rule, origin: ["internal"] } : rule;
+    const before = rulesBefore(
+      policy,
+      rule,
+      ({ secrets = {} }) => isShared || Object.values(secrets).some((each) => isSameRequest(each, reference)),
+    );
     for (const form of formsOf(policy, rule, reference.path)) {
-      const templated = await templatedMounts(browser, form, boundFor);
-      const mounts = templated.length > 0 ? templated : [await mountOf(form)];
-      for (const mount of mounts) {
-        onlyKv &&= mount.kv !== undefined && !reference.post;
-        grants.push(
-          reference.post ? [form, ["update"], parametersOf(reference)] : [apiPath(mount, form), ["read"]],
-        );
-        notes.push(...pathNotes(name, reference, mount));
-        for (const claims of await discover(browser, mount, form, boundFor))
-          for (const [claim, value] of Object.entries(claims)) (spelled[claim] ??= []).push(value);
-      }
-      for (const claim of insertsOf(form)) bounds.set(claim, boundFor(claim));
+      const each = await mountsOf(form);
+      const [mounts, claims] = [each.map(({ mount }) => mount), insertsOf(form)];
+      found.push(...each);
+      onlyKv &&= !reference.post && mounts.every(({ kv }) => kv);
+      if (reference.post) grants.push([form, ["update"], parametersOf(policy, reference.post)]);
+      else grants.push(...mounts.map((mount): Grant => [apiPath(mount, form), ["read"]]));
+      gaps.push(
+        ...mountGaps(name, reference, mounts),
+        ...formGaps(policy, rule, name, form, boundFor),
+        ...(isShared ? sharedGaps(rule, claims, unbound) : []),
+        ...rivalGaps(policy, reader, before, claims.map(fieldOf)),
+      );
     }
   }
-  const templated = [...bounds].map(([claim, bound]): [string, string[]] => {
-    const guessed = { globs: spellingsOf(bound), ignoresCase: false };
-    const others = (spelled[claim] ?? []).filter((value) => !allows(guessed, value));
-    return [claim, [...new Set([...guessed.globs, ...others])]];
-  });
-  notes.push(...claimNotes(policy, rule, bounds), ...sharedNotes(policy, rule, onlyKv));
+  const paths = grants.map(([path]) => path);
+  const spelled = found.flatMap((each) => each.spelled);
+  // A claim that may be anything is not bound, since a bound claim must be there.
+  const templated = [...new Set(paths.flatMap(insertsOf))]
+    .filter((claim) => !boundFor(claim).globs.includes("*"))
+    .map((claim): [string, string[]] => [
+      claim,
+      spellingsOf(
+        boundFor(claim),
+        spelled.flatMap((claims) => claims[claim] ?? []),
+      ),
+    ]);
   return {
     role: roleOf(rule),
     grants,
-    // A claim that may be anything is not bound, since a bound claim must be there.
-    boundClaims: {
-      ...Object.fromEntries(templated.filter(([, globs]) => globs[0] !== "*")),
-      ...identityClaims(policy, rule),
-    },
+    boundClaims: { ...Object.fromEntries(templated), ...identityClaims(policy, rule) },
     onlyKv,
-    notes: [...new Set(notes)].map((note) => `Rule "${rule.name}": ${note}.`),
+    notes: asNotes(rule, [
+      ...gaps,
+      ...postGaps(policy, rule),
+      ...(onlyKv ? [] : tokenGaps(policy, rule, paths)),
+    ]),
   };
 }
 
-/** Run keys are kept by the repository's id, which only a rule can tell set-up. */
-export const runKeyNotes = ({ allow }: Policy): string[] =>
-  allow
-    .filter((rule) => rule.run_key && (globsOf(rule, "repository_id") ?? ["*"]).join().includes("*"))
-    .map(
-      ({ name }) =>
-        `Rule "${name}": the pool's key can read the run keys of every repository on the mount. Give the rule a repository_id.`,
-    );
+const isSameRequest = (a: Reference, b: Reference): boolean =>
+  a.store === b.store && a.path === b.path && JSON.stringify(a.post) === JSON.stringify(b.post);
 
 export const rulesWithGrants = (policy: Policy): Rule[] =>
   policy.allow.filter((rule) => hasOwnGrant(policy, rule) && logsIn(policy, rule));
@@ -239,6 +219,7 @@ export async function ruleGrants(
 ): Promise<RuleGrant[]> {
   const [mistake] = namingMistakes(policy);
   if (mistake) throw new Fault("policy", mistake[1], "`jobguard check` lists all such rules.");
+  for (const { place } of guardPlaces(policy)) refusePattern(splitKey(place).path, "the policy's settings");
   const grants: RuleGrant[] = [];
   for (const rule of rulesWithGrants(policy)) grants.push(await grantOf(policy, rule, browser, mountOf));
   return grants;

@@ -1,15 +1,16 @@
 import type { Claims } from "../../identity/claims";
-import { ORIGINS, splitRepository, type FactName, type Job } from "../../job";
-import { decidingRule } from "../../policy/decide";
+import { splitRepository, type FactName, type Job } from "../../job";
+import { decidingRule, wantedBy } from "../../policy/decide";
 import { exampleOf } from "../../policy/example";
 import { FIELD_NAMES, FIELDS, type FieldName } from "../../policy/fields";
 import { takes } from "../../policy/needs";
 import type { Policy, Rule, Rules } from "../../policy/policy";
 import { insertsOf } from "../../secrets/path";
-import { factsInPaths, hasOwnGrant } from "../../stores/vault/grant";
+import { factsInPaths, fitsInPath, hasOwnGrant } from "../../stores/vault/grant";
 import type { Mount } from "../../stores/vault/mounts";
 import type { Browser } from "./browser";
-import { boundOf, discover, formsOf, globsOf, isRepositoryClaim } from "./templates";
+import { discover } from "./spellings";
+import { boundOf, FEW_VALUES, fieldOf, formsOf, globsOf, isRepositoryClaim, ownWorkflows } from "./templates";
 
 type Facts = Partial<Record<FactName, string>>;
 
@@ -22,17 +23,15 @@ const NAME_CLAIM = /^repository_name$|^project_/;
 /** Captures `acme/app` of `secret/repos/acme/app/npm`. A segment with a `${fact}` does not match. */
 const REPOSITORY_IN_PATH = /\/repos\/([^/$]+\/[^/$]+)\//;
 
-function valuesOf(rule: Rule, field: FactName): string[] | undefined {
-  if (field === "origin") return ORIGINS.filter((origin) => takes(rule, field, origin));
-  const globs = field in FIELDS ? globsOf(rule, field as FieldName) : undefined;
+function valuesOf(rule: Rule, fact: FactName): string[] | undefined {
+  const field = fieldOf(fact) as FieldName;
+  if (!(field in FIELDS) || !wantedBy(rule, field)) return undefined;
+  const few = FEW_VALUES[field]?.filter((value) => takes(rule, field, value));
+  const globs = few ?? globsOf(rule, field) ?? [];
   // A workflow's pattern can be its whole path, and its fact is the file's name.
-  const valueOf = (glob: string): string =>
-    field === "workflow"
-      ? glob.replace(/^.*\//s, "")
-      : glob === "**" && field === "repository"
-        ? "*/*"
-        : glob;
-  return globs?.map((glob) => valueOf(glob).replace(/\*+/g, ANY));
+  const files = field === "workflow" ? ownWorkflows(rule).map(([, file]) => file) : [];
+  const named = files.length > 0 ? [...globs.filter((glob) => !glob.includes("/")), ...files] : globs;
+  return named.map((glob) => (glob === "**" && DEFAULTS[fact]) || glob.replace(/\*+/g, ANY));
 }
 
 const DEFAULTS: Facts = { repository: `${ANY}/${ANY}`, ref: `refs/heads/${ANY}` };
@@ -44,7 +43,9 @@ const factOf = (insert: string): FactName =>
 /** A role is bound to the facts in all of its rule's paths, so every login needs a value for each. */
 function forTheLogin(policy: Policy, rule: Rule): Facts {
   const facts = factsInPaths(policy, rule).map(factOf);
-  return Object.fromEntries(facts.map((fact) => [fact, valuesOf(rule, fact)?.[0] ?? DEFAULTS[fact] ?? ANY]));
+  const valueOf = (fact: FactName): string | undefined =>
+    valuesOf(rule, fact)?.find((value) => fitsInPath(fact, value));
+  return Object.fromEntries(facts.map((fact) => [fact, valueOf(fact) ?? DEFAULTS[fact] ?? ANY]));
 }
 
 /** The rules that decide before this one, on these facts alone. */
@@ -136,8 +137,10 @@ export async function sampleJobs(
     return inVault.length > 0 ? inVault : [inPath.length > 0 ? facts : spelledAsIn(path, facts)];
   });
   const bound = hasOwnGrant(policy, rule) ? forTheLogin(policy, rule) : {};
-  const given = (facts: Facts): Facts =>
-    Object.fromEntries(Object.entries(facts).filter(([, value]) => value));
+  // A value that another of the rule's paths cannot hold is reported there.
+  const isUsable = ([fact, value]: [string, string]): boolean =>
+    Boolean(value) && (!(fact in bound) || inserts.includes(fact) || fitsInPath(fact, value));
+  const given = (facts: Facts): Facts => Object.fromEntries(Object.entries(facts).filter(isUsable));
   return jobs.map((facts) => ({
     ...exampleOf({ ...bound, ...given(facts) }),
     platform: policy.gitlab ? "gitlab" : "github",

@@ -3,7 +3,7 @@ import { Fault } from "../../base/fault";
 import { GROUP_DEPTHS, type Claims } from "../../identity/claims";
 import { splitRepository, type FactName, type Job } from "../../job";
 import type { Rule, Settings } from "../../policy/policy";
-import { insertsOf } from "../../secrets/path";
+import { fill, insertsOf } from "../../secrets/path";
 
 // With `grants: rules`, each rule logs in to a role of its own. The hook and `vault setup` have to agree on that
 // role's name and claims, and both take them from here.
@@ -38,8 +38,11 @@ export function roleOf(rule: Rule): string {
 /** How many groups a repository can be under. On GitHub that is its owner alone. */
 export const depthsOn = (settings: Settings): number[] => (settings.gitlab ? [1, ...GROUP_DEPTHS] : [1]);
 
-/** Stands for a level that a repository does not have. No group or project can have this name. */
-export const NO_LEVEL = "-";
+/**
+ * A claim that a role binds must be there. This stands for a level that a repository does not have, and for a fact
+ * of a shared path, where the job's origin gets no shared secret and its own value cannot be sent.
+ */
+export const NO_VALUE = "-";
 
 const groupClaim = (level: number): string => (level === 1 ? "repository_owner" : `group_${level}`);
 const nameClaim = (depth: number): string => (depth === 1 ? "repository_name" : `project_${depth}`);
@@ -53,12 +56,20 @@ export function segmentClaims(fact: string, depth: number): string[] {
   return fact === "ref" ? ["ref_kind", "ref_name"] : [fact];
 }
 
-/** The facts in the Vault paths that a rule's jobs can be given. */
-export function factsInPaths(settings: Settings, rule: Rule): string[] {
-  const references = Object.values({ ...settings.secrets, ...rule.secrets });
-  const facts = references.flatMap(({ store, path }) => (store === "vault" ? insertsOf(path) : []));
+function factsIn(secrets: Rule["secrets"] = {}): string[] {
+  const facts = Object.values(secrets).flatMap(({ store, path }) =>
+    store === "vault" ? insertsOf(path) : [],
+  );
   return [...new Set(facts)].filter((fact) => fact !== "pool").sort();
 }
+
+/** The facts in the Vault paths that a rule's jobs can be given. */
+export const factsInPaths = (settings: Settings, rule: Rule): string[] =>
+  factsIn({ ...settings.secrets, ...rule.secrets });
+
+/** Those that only a job of the origin `internal` needs. */
+export const sharedOnlyFacts = (settings: Settings, rule: Rule): string[] =>
+  factsInPaths(settings, rule).filter((fact) => !factsIn(rule.secrets).includes(fact));
 
 /** Splits `refs/heads/fix/login` into `heads` and `fix/login`. */
 const REF_KIND_AND_NAME = /^refs\/([^/]+)\/(.*)$/s;
@@ -70,16 +81,31 @@ function segmentsOf(job: Job, fact: string, depth: number): (string | null | und
   if (!["repository", "repository_owner", "repository_name"].includes(fact)) return [job[fact as FactName]];
   const { owner = "", name } = splitRepository(job);
   const groups = owner.split("/");
-  const levels = Array.from({ length: depth }, (_, index) => groups[index] ?? NO_LEVEL);
-  const last = groups.length === depth ? name : NO_LEVEL;
+  const levels = Array.from({ length: depth }, (_, index) => groups[index] ?? NO_VALUE);
+  const last = groups.length === depth ? name : NO_VALUE;
   return fact === "repository_name" ? [last] : [...levels, last];
+}
+
+/** Whether a job with this value is given a path that holds the fact. */
+export function fitsInPath(fact: string, value: string): boolean {
+  try {
+    return fill(`\${${fact}}`, { origin: "internal", [fact]: value }, undefined) === value;
+  } catch (error) {
+    if (error instanceof Fault) return false;
+    throw error;
+  }
 }
 
 /** The claims that the rule's Vault policy templates. */
 function templatedClaims(settings: Settings, rule: Rule, job: Job): Claims {
+  const isSpare = (fact: string): boolean =>
+    job.origin !== "internal" &&
+    !fact.startsWith("repository") &&
+    sharedOnlyFacts(settings, rule).includes(fact) &&
+    !fitsInPath(fact, job[fact as FactName] ?? "");
   const pairs = factsInPaths(settings, rule).flatMap((fact) =>
     depthsOn(settings).flatMap((depth) => {
-      const values = segmentsOf(job, fact, depth);
+      const values = isSpare(fact) ? [NO_VALUE, NO_VALUE] : segmentsOf(job, fact, depth);
       return segmentClaims(fact, depth).map((claim, index) => [claim, values[index] ?? ""] as const);
     }),
   );

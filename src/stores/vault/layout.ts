@@ -19,21 +19,21 @@ export interface Layout {
 /** `parameters` are the only fields that a request may send, each with its values, or none for any value. */
 export type Grant = [path: string, capabilities: string[], parameters?: Record<string, string[]>];
 
-/** A field such as `ttl` limits a request, so it may not be left out. Vault joins the blocks of one path. */
-function requiredIn([path, , parameters = {}]: Grant, all: Grant[]): string[] {
-  const alike = all.filter(([each]) => each === path);
-  return Object.keys(parameters).filter((field) => alike.every(([, , each = {}]) => field in each));
-}
-
-function block(grant: Grant, _: number, all: Grant[]): string {
-  const [path, capabilities, parameters] = grant;
-  const allowed = Object.entries(parameters ?? {}).map(
-    ([field, values]) => `    ${JSON.stringify(field)} = ${JSON.stringify(values)}\n`,
-  );
-  const required = parameters ? requiredIn(grant, all) : [];
+/** Vault joins the blocks of one path, so each block has to leave room for the requests of the others. */
+function block([path, capabilities, parameters]: Grant, _: number, all: Grant[]): string {
+  const alike = parameters ? all.filter(([each]) => each === path).map(([, , each = {}]) => each) : [];
+  const allowed = Object.entries(parameters ?? {}).map(([field, values]) => {
+    const isAny = alike.some((each) => each[field]?.length === 0);
+    return `    ${JSON.stringify(field)} = ${JSON.stringify(isAny ? [] : values)}\n`;
+  });
+  // A field such as `ttl` limits a request, so it may not be left out.
+  const required = Object.keys(parameters ?? {}).filter((field) => alike.every((each) => field in each));
+  // To Vault, no allowed field means that any is.
+  const takesNone = parameters && alike.every((each) => Object.keys(each).length === 0);
   const limits = [
     allowed.length > 0 ? `  allowed_parameters = {\n${allowed.join("")}  }\n` : "",
     required.length > 0 ? `  required_parameters = ${JSON.stringify(required)}\n` : "",
+    takesNone ? `  denied_parameters = { "*" = [] }\n` : "",
   ];
   return `path ${JSON.stringify(path)} {\n  capabilities = ${JSON.stringify(capabilities)}\n${limits.join("")}}\n`;
 }
