@@ -301,7 +301,7 @@ for node in "${nodes[@]}"; do
   # Node 20 would reject the code that was compiled ahead without it.
   flags=()
   [[ $node == */externals/node24/bin/node ]] && flags=(--min-semi-space-size=8)
-  become_node "${flags[@]}" "$script" --wrapped --watched --wrapper $$ "$PWD" 3> >(watchdog >/dev/null 2>&1) &
+  become_node "${flags[@]}" "$script" --wrapped --watched --wrapper $$ "$PWD" --worker "$worker" 3> >(watchdog >/dev/null 2>&1) &
   guard=$!
   await_guard 2>/dev/null
   [[ -n $begun$signalled$overdue || $status == 7[0-3] ]] && break

@@ -17,8 +17,8 @@ export const singleUse: Register = (program, { env }) => {
     await finishJob(setup, user, env, note);
     await startFresh(setup, user);
   });
-  parent.command("sign <setup>").action(async (path: string) => {
-    await (await import("../single-use/signer")).signForHook(readSetup(path), env, note);
+  parent.command("sign <setup> <socket>").action(async (path: string, socketUnit: string) => {
+    await (await import("../single-use/signer")).signForHook(readSetup(path), socketUnit, env, note);
   });
   parent.command("stop <setup>").action(async (path: string) => {
     const setup = readSetup(path);

@@ -15,7 +15,7 @@ const STEP = 50;
 const STEPS_PER_LOG_READ = 5;
 
 /** Whether the process was there to be signalled. */
-function signal(pid: number, name: NodeJS.Signals | 0): boolean {
+export function signal(pid: number, name: NodeJS.Signals | 0): boolean {
   try {
     return process.kill(pid, name);
   } catch {
@@ -62,8 +62,7 @@ function closeStreams(): void {
  * A hook that only fails lets `always()`, `pre` and `post` steps run. A Worker that shuts down lets none, and
  * shows that it does by a SIGINT to its child. `wasInterrupted` says that a SIGINT has come already.
  */
-export async function stopJob(wasInterrupted: boolean): Promise<void> {
-  const worker = workerToStop();
+export async function stopJob(wasInterrupted: boolean, worker = workerToStop()): Promise<void> {
   if (worker === undefined || !signal(worker, 0)) {
     const cause =
       worker === undefined

@@ -5,7 +5,7 @@ import { SIGNALS } from "../base/interrupts";
 import { log } from "../github/commands";
 import type { Wrapper } from "../github/next-hook";
 import type { Verdict } from "../github/started";
-import { stopJob } from "../github/stop";
+import { signal, stopJob } from "../github/stop";
 import { dist, loadBundle } from "./bundle";
 import { restoreHeld } from "./held";
 
@@ -18,14 +18,17 @@ const STATUS: Record<Verdict, number> = WRAPPED
   ? { run: 70, stop: 71, failed: 72, next: 73 }
   : { run: 0, stop: 1, failed: 1, next: 1 };
 
+const wordsAfter = (flag: string): string[] =>
+  process.argv.includes(flag) ? process.argv.slice(process.argv.indexOf(flag) + 1) : [];
+
 /** `--wrapper PID FOLDER`. The parent may be another process, since the `node` on PATH can be a version manager's. */
-const [, WRAPPER_PID, WORKSPACE] = process.argv.includes("--wrapper")
-  ? process.argv.slice(process.argv.indexOf("--wrapper"))
-  : [];
+const [WRAPPER_PID, WORKSPACE] = wordsAfter("--wrapper");
+/** `--worker PID`. Once the wrapper has died, the Worker is no ancestor any more. */
+const [WORKER_PID] = wordsAfter("--worker");
 
 /** A signal is with the wrapper once it is sent, whatever then becomes of this process. */
-const tellWrapper = (signal: NodeJS.Signals): void =>
-  void process.kill(Number(WRAPPER_PID ?? process.ppid), signal);
+const tellWrapper = (name: NodeJS.Signals): void =>
+  void process.kill(Number(WRAPPER_PID ?? process.ppid), name);
 
 const wrapper: Wrapper | undefined = WORKSPACE
   ? { workspace: WORKSPACE, onNextHook: () => tellWrapper("SIGPROF") }
@@ -60,15 +63,31 @@ async function judge(): Promise<Verdict> {
   }
 }
 
+const WRAPPER_POLL = 200;
+let stopping: Promise<void> | undefined;
+
+/**
+ * SIGKILL gives the wrapper no time to stop the job. But the Worker starts no step for five seconds while this process
+ * holds the job's log open. The signal ends the guard's work, and has it revoke its tokens.
+ */
+function stopIfOrphaned(): void {
+  if (stopping || !WORKER_PID || signal(Number(WRAPPER_PID), 0)) return;
+  stopping = stopJob(false, Number(WORKER_PID));
+  signal(process.pid, "SIGHUP");
+}
+
 async function main(): Promise<void> {
   let interrupted = false;
   process.on("SIGINT", () => (interrupted = true));
+  setInterval(stopIfOrphaned, WRAPPER_POLL).unref();
   const verdict = await judge().catch((): Verdict => "stop");
   if (verdict === "stop" && !WRAPPED) await stopJob(interrupted);
+  stopIfOrphaned();
+  await stopping;
   process.exit(STATUS[verdict]);
 }
 
 // From here on no signal ends the process before it has stopped the job.
-for (const signal of SIGNALS) process.on(signal, () => undefined);
+for (const name of SIGNALS) process.on(name, () => undefined);
 process.exitCode = 1;
 void main();

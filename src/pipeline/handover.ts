@@ -1,6 +1,7 @@
 import { constants, openSync, readFileSync, unlinkSync } from "node:fs";
 import { causeOf, Fault } from "../base/fault";
 import { appendTo } from "../base/files";
+import type { Signer } from "../stores/vault/transit/signer";
 
 // On a single-use runner, root prepares three files for the hook before each job: copies of the credentials, a
 // file for the audit lines, and one for the tokens that outlive the hook. The hook opens them and removes
@@ -22,12 +23,8 @@ export interface Handover {
   audit(line: string): void;
   /** Takes `Kept` as JSON. Root revokes those tokens when the job has ended, however that came about. */
   keep(tokens: string): void;
-  /** A path to root's socket that ends with this process. */
-  signer?: string;
+  signer?: Signer;
 }
-
-/** Linux's flag for a descriptor that only stands for a file. Node has no name for it. */
-const O_PATH = 0o10000000;
 
 function take(path: string, flags: number): number {
   const fd = openSync(path, flags);
@@ -35,7 +32,15 @@ function take(path: string, flags: number): number {
   return fd;
 }
 
-export function takeHandover(path: string): Handover {
+/** Root serves only the first connection. So the hook makes that one for every job, whether or not it needs Vault. */
+async function takeSigner(path: string): Promise<Signer> {
+  const { RootSigner } = await import("../stores/vault/transit/root-signer");
+  const signer = new RootSigner(path);
+  unlinkSync(path);
+  return signer;
+}
+
+export async function takeHandover(path: string): Promise<Handover> {
   try {
     const file = JSON.parse(readFileSync(take(path, constants.O_RDONLY), "utf8")) as HandoverFile;
     const writer = (name: string): ((text: string) => void) => {
@@ -46,7 +51,7 @@ export function takeHandover(path: string): Handover {
       copies: new Map(Object.entries(file.copies)),
       audit: writer(file.audit),
       keep: writer(file.token),
-      signer: file.signer && `/proc/self/fd/${take(file.signer, O_PATH)}`,
+      signer: file.signer ? await takeSigner(file.signer) : undefined,
     };
   } catch (error) {
     throw new Fault(

@@ -12,7 +12,7 @@ export const DEFAULT_TIMEOUT = 30_000;
  */
 export async function prepare(run: Run, onAuditMode: () => void): Promise<Policy> {
   const { JOBGUARD_HANDOVER: handover } = run.env;
-  if (handover) run.configure({ handover: (await import("./handover")).takeHandover(handover) });
+  if (handover) run.configure({ handover: await (await import("./handover")).takeHandover(handover) });
   const file = new PolicyFile(hostPolicyPath(run.env));
   run.record({ policyFile: file });
   const essentials = file.essentials();

@@ -50,7 +50,7 @@ export class PolicyFile {
     this.source = this.parse(path, text);
   }
 
-  /** The settings that still hold when the rest is invalid: the mode, the pool, the time limit, where to report, how to run, which key to delete. */
+  /** The settings that still hold when the rest is invalid: the mode, the pool, the time limit, where to report, how to run, which key to delete or withhold. */
   essentials(): Settings {
     const { data } = this.source;
     const { mode, pool, timeout, contact, audit, github, gitlab } = settingEntries;
@@ -64,16 +64,17 @@ export class PolicyFile {
       gitlab: v.fallback(gitlab, undefined),
     });
     const auth = dig(data, "vault", "auth");
-    const consume_key = digText(auth, "consume_key")?.toLowerCase() === "true";
+    const host = dig(auth, "host");
+    // The mistake may be that a setting stands one level off.
+    const consume_key = [auth, host].some((each) => digText(each, "consume_key")?.toLowerCase() === "true");
     const hostsKey =
-      digText(auth, "host", "method") === "cert"
-        ? digText(data, "vault", "client_key")
-        : digText(auth, "host", "key");
+      digText(host, "method") === "cert" ? digText(data, "vault", "client_key") : digText(host, "key");
+    const method = hostsKey || digText(auth, "method") === "transit" ? "transit" : undefined;
     const settings = v.safeParse(lenient, data);
     return {
       ...(settings.success && settings.output),
       folder: this.folder,
-      vault: { auth: { key: hostsKey ?? digText(auth, "key"), consume_key } },
+      vault: { auth: { method, key: hostsKey ?? digText(auth, "key"), consume_key } },
     };
   }
 

@@ -76,9 +76,12 @@ export function copiesFor(settings: Settings, user: User): Record<string, string
   return Object.fromEntries(pairs.filter((pair): pair is [string, string] => pair[1] !== undefined));
 }
 
+/** Also under a policy with mistakes, of which the method is known but not `host`. */
+export const rootSigns = ({ vault }: Settings): boolean => vault?.auth?.method === "transit";
+
 /** The host's credential stays with root, which signs for the hook. But Vault's listener may ask all for a certificate. */
 export function copiesForHook(settings: Settings, user: User): Record<string, string> {
-  const { host } = settings.vault?.auth ?? {};
-  const withheld = host && host.method !== "cert" && credentialPath(settings);
+  const withheld =
+    rootSigns(settings) && settings.vault?.auth?.host?.method !== "cert" && credentialPath(settings);
   return Object.fromEntries(Object.entries(copiesFor(settings, user)).filter(([path]) => path !== withheld));
 }

@@ -14,7 +14,7 @@ import { RunnerEnv } from "../system/runner-env";
 import { environmentOf } from "../system/runners";
 import { unitNamed } from "../system/units";
 import { appendToLog, auditPath, closeLogTo } from "./audit-log";
-import { copiesForHook, settingsOf } from "./credentials";
+import { copiesForHook, rootSigns, settingsOf } from "./credentials";
 import { rootAccessOf } from "./root-access";
 import { keptPlace, placesOf, type Setup } from "./setup";
 import { readUnlinked, withoutLinks } from "../system/trusted";
@@ -175,7 +175,7 @@ export async function startFresh(setup: Setup, user: User): Promise<void> {
   }
   makeFolders(setup, user);
   for (const [name, content] of files) writeFor(user, join(placesOf(setup).runner, name), content);
-  const signer = settings.vault?.auth?.host && placesOf(setup).signer;
+  const signer = rootSigns(settings) ? placesOf(setup).signer : undefined;
   if (signer) (await import("./signer")).offerSigner(setup, signer);
   handOver(setup, user, copies, signer);
 }

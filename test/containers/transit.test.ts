@@ -18,7 +18,7 @@ const APPROVED = {
 const allow = [...POLICY.allow, APPROVED];
 let machine;
 
-const use = (vault = {}) => machine.setPolicy({ allow, vault: { auth, ...vault } });
+const use = (vault = {}, more = {}) => machine.setPolicy({ allow, ...more, vault: { auth, ...vault } });
 const newSecretId = (more = "") =>
   machine.sh(
     `umask 077; vault write -force -field=secret_id auth/approle/role/hosts/secret-id ${more} >${ID_FILE}`,
@@ -37,6 +37,24 @@ const doctor = async () => (
   await machine.listening("one"),
   machine.try("jobguard doctor --runner-dir /srv/one")
 );
+const restart = async () => {
+  await machine.listening("one");
+  machine.github.waiting.delete("one");
+  await machine.sh(`systemctl restart ${UNIT}`);
+  await machine.listening("one");
+};
+/** Prints what root answers at this path to a request for a signature. */
+const ask = (path) => `node -e '
+  const socket = require("net").connect(process.argv[1]);
+  socket.on("error", ({ code }) => console.log(code)).on("data", (data) => console.log(String(data)));
+  socket.end(JSON.stringify({ input: "a.b", within: 20000 }) + "\\n")' ${path}`;
+/** Gives the waiting runner's socket a name that the hook does not remove. */
+const keepSocket = async () => (
+  await machine.listening("one"),
+  machine.sh("ln -f /run/jobguard-*/signer /run/kept")
+);
+const approvalAsked = (before) => until(async () => ![before, ""].includes(await approvals()));
+const approvals = () => machine.sh("vault kv list secret/approvals/builders/octocat 2>/dev/null || true");
 const signerUnits = () =>
   machine.sh("systemctl list-units --all --plain --no-legend '*-signer-*' | cut -d' ' -f1");
 
@@ -76,7 +94,87 @@ test("systemd does not put the socket back while a job runs", async () => {
   const pid = await until(async () => (await machine.try("pgrep -fx 'sleep 4444'")).stdout.trim());
   await machine.sh("systemctl daemon-reload; systemctl daemon-reexec");
   await machine.booted();
-  expect(await machine.sh(`find /run/jobguard-*/ -type s; kill ${pid}`)).toBe("");
+  await machine.try("systemctl restart 'jobguard-*'");
+  expect(await machine.sh(`find /run/jobguard*/ -type s; kill ${pid}`)).toBe("");
+});
+
+test("a socket that is restarted before the hook has taken it is out of the job's reach, and doctor says so", async () => {
+  await machine.listening("one");
+  expect((await machine.try("systemctl restart --all '*-signer-*.service'")).status).not.toBe(0);
+  await machine.sh("systemctl restart '*-signer-*.socket'");
+  const { status, text } = await doctor();
+  expect([status, text]).toEqual([1, expect.stringContaining("has lost the socket")]);
+  const own = await machine.sh("ls /run/jobguard.signers/jobguard-*");
+  const { raw } = await machine.job("one", `${ask(own)}; ${ask('"$(dirname $JOBGUARD_HANDOVER)/signer"')}`);
+  expect(raw).toContain("EACCES\nENOENT");
+  await publishes();
+});
+
+test.each([
+  ["needs Vault", PUBLISH, {}],
+  ["needs no Vault", {}, {}],
+  ["is refused in audit mode", { workflow: "other.yml" }, { mode: "audit" }],
+  ["meets an invalid policy in audit mode", PUBLISH, { mode: "audit", bogus: 1 }],
+])("a step of a job that %s gets no signature, even with a name for the socket", async (_, job, policy) => {
+  await keepSocket();
+  await use({}, policy);
+  const { raw } = await machine.job("one", ask("/run/kept"), job);
+  await use();
+  expect(raw).toMatch(/^(?:ECONNREFUSED|ECONNRESET|EPIPE)$/m);
+  expect(raw).not.toContain("signature");
+});
+
+test("a killed wrapper leaves no step to run, and root takes no second connection meanwhile", async () => {
+  await keepSocket();
+  const before = await approvals();
+  const id = await machine.send("one", "", {
+    workflow: "approved.yml",
+    steps: [{ name: "always", run: "true", always: true }],
+  });
+  await approvalAsked(before);
+  const asked = await machine.sh(`${ask("/run/kept")} &
+    kill -KILL "$(pgrep -of 'bash -e .*/job-started.s[h]')"; wait`);
+  expect(asked).toBe("ECONNREFUSED");
+  expect((await until(() => machine.github.results.get(id))).ran).toEqual([]);
+  await until(async () => (await signers()) === 0);
+});
+
+test("a start under an invalid policy in audit mode hands the host's credential to nobody", async () => {
+  const misplaced = { auth: { method: "transit", key: ID_FILE } };
+  for (const [vault, more] of [
+    [misplaced, {}],
+    [{}, { bogus: 1 }],
+  ]) {
+    await use(vault, { mode: "audit", ...more });
+    await restart();
+    expect(JSON.parse(await machine.sh("cat /run/jobguard-*/handover.json")).copies).toEqual({});
+  }
+  await use();
+  await publishes();
+});
+
+test("doctor fails if the policy was changed to transit after the runner's start", async () => {
+  await use({ auth: { audience: "vault" } });
+  await restart();
+  await use();
+  const { status, text } = await doctor();
+  expect([status, text]).toEqual([1, expect.stringContaining("started with another login method")]);
+  await restart();
+});
+
+test("a doctor that is killed leaves no unit and no folder", async () => {
+  const left = () =>
+    machine.sh(
+      "systemctl list-units --all --plain --no-legend 'jobguard-doctor-*'; find /run -maxdepth 2 -name 'jobguard-doctor-*'",
+    );
+  // With this bash the trial never connects.
+  await machine.write("/usr/local/idle/bash", "#!/bin/sh\ntouch /tmp/idle; exec /bin/sleep 5\n");
+  await machine.sh(`chmod -R 755 /usr/local/idle; cp /srv/one/.path /root/path; echo /usr/local/idle:/usr/bin >/srv/one/.path
+    jobguard doctor --runner-dir /srv/one >/dev/null 2>&1 &
+    while [ ! -e /tmp/idle ]; do kill -0 $!; sleep 0.1; done
+    test -S /run/jobguard-doctor-*/signer; kill -KILL $!; cat /root/path >/srv/one/.path`);
+  await until(async () => (await left()) === "");
+  expect(await signers()).toBe(0);
 });
 
 test("a waiting runner holds nothing that could age, and uses the credential that is there when its job comes", async () => {
@@ -94,8 +192,9 @@ test("a waiting runner holds nothing that could age, and uses the credential tha
 });
 
 test("root revokes the host's token when the hook is killed", async () => {
+  const before = await approvals();
   await machine.send("one", "true", { workflow: "approved.yml" });
-  await until(async () => (await machine.try("vault kv list secret/approvals/builders")).status === 0);
+  await approvalAsked(before);
   expect(await signers()).toBe(1);
   await machine.sh(`systemctl kill --signal=KILL ${UNIT}`);
   await until(async () => (await signers()) === 0);

@@ -65,6 +65,10 @@ const FAULTS = {
   "is slow, and Node gets SIGKILL": ({ job }) => process.kill(guardOf(job.result.hookPid), "SIGKILL"),
 };
 
+const KILLED = {
+  "is slow, and the hook gets SIGKILL": ({ job }) => process.kill(job.result.hookPid, "SIGKILL"),
+};
+
 async function runWith(stage, fault, { mode, hook } = {}) {
   const [request, more, auth, rule] = STAGES[stage] ?? stage;
   const host = new Host();
@@ -75,7 +79,8 @@ async function runWith(stage, fault, { mode, hook } = {}) {
     confidential.push(...(`${incoming.body}${answer[1]}`.match(/(?<="(?:jwt|client_token)":")[^"]+/g) ?? []));
     if (!request.test(`${incoming.method} ${incoming.url}`)) return answer;
     await until(() => job.result.hookPid);
-    if (hits++ === 0 || !fault.includes("gets")) FAULTS[fault]({ response, real: answer[1], job });
+    if (hits++ === 0 || !fault.includes("gets"))
+      (FAULTS[fault] ?? KILLED[fault])({ response, real: answer[1], job });
     return true;
   });
   const timeout = fault.includes("gets") || stage.includes?.("approval") ? "6s" : "4s";
@@ -130,6 +135,12 @@ describe("while revoking, after the delivery", () => {
       expectStopped((await runWith(revoking, fault)).result, /jobguard refused this job/);
     },
   );
+});
+
+test("a guard whose wrapper is killed stops the job itself, and writes its line", async () => {
+  const { result, audit } = await runWith([/login/], "is slow, and the hook gets SIGKILL");
+  expect([result.ran, result.variables]).toEqual([[], {}]);
+  expect(audit).toMatchObject([{ verdict: "deny", code: "signal" }]);
 });
 
 test.each(["job-started.sh", "dist/job-started.js"])(

@@ -58,6 +58,9 @@ test("a job that is refused, or needs no secret, does not log in. consume_key ta
   const { auth } = await through({}, undefined, { consume_key: true, timeout: "soon" });
   expectStopped(await host.run(), "timeout");
   expect(existsSync(auth.key)).toBe(false);
+  const misplaced = await approle();
+  use({ ...misplaced, consume_key: true }, { mode: "audit" });
+  expect([(await host.run()).stopped, existsSync(misplaced.key)]).toEqual([false, false]);
   const steps = [
     { name: "look", run: `test ! -e ${(await through({}, undefined, { consume_key: true })).auth.key}` },
   ];
@@ -130,6 +133,16 @@ describe("the host's token", () => {
     expect([logins(), await signers()]).toEqual([1, 0]);
   });
 
+  test("is replaced if someone revokes it during that wait", async () => {
+    const { to, logins } = await through();
+    const revoked = () =>
+      vault.write("auth/token/revoke", { token: to("/sign/")[0].headers["x-vault-token"] }).then(() => true);
+    const result = await approvedOnce(revoked);
+    expectAdmitted(result, GIVEN);
+    expect(result.log).not.toContain("left to expire");
+    expect([logins(), await signers()]).toEqual([2, 0]);
+  });
+
   test("is replaced if it cannot outlast that wait", async () => {
     const { logins } = await through({ token_ttl: 2, token_no_default_policy: true });
     const result = await approvedOnce(async () => (await signers()) === 0);
@@ -179,6 +192,9 @@ test("check --vault reads the hosts' role, and check warns of what gives jobs th
   expect(await check(auth)).toMatch(/^0 [^]*0 errors, 0 warnings/);
   expect(await check(await approle({ token_policies: "default", token_type: "batch" }))).toMatch(
     new RegExp(`lacks the Vault policy ${SIGN}[^]*batch tokens`),
+  );
+  expect(await check(await approle({ token_policies: [SIGN, "default", "deploy"] }))).toMatch(
+    /also has deploy, which no rule limits[^]*0 errors, 1 warning/,
   );
   expect(await check(auth, { pool: "unmade" })).toMatch(/^1 [^]*no Transit key for this pool/);
   expect(await check({ ...auth, role_id: "other" })).toMatch(/^1 [^]*has the hosts' role_id/);

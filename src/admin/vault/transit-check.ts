@@ -58,13 +58,20 @@ async function ofRole(browser: Browser, pool: string, host: HostAuth): Promise<F
   const role = await browser.read(encodePath(`${roles}/${name}`));
   if (!role) return error(`Vault has no role ${roles}/${name}, to which the hosts log in`);
   const sign = signPolicy(pool);
+  const policies = digList(role, "token_policies").map(String);
+  const others = policies.filter((policy) => ![sign.toLowerCase(), "default"].includes(policy));
   return [
     // An entity or a group can give the policy too.
-    ...(digList(role, "token_policies").includes(sign.toLowerCase())
+    ...(policies.includes(sign.toLowerCase())
       ? []
       : warning(
           `the hosts' role ${name} lacks the Vault policy ${sign}, without which no job gets a secret`,
         )),
+    ...(others.length > 0
+      ? warning(
+          `the hosts' role ${name} also has ${others.join(", ")}, which no rule limits. Give it only ${sign}`,
+        )
+      : []),
     ...(dig(role, "token_type") === "batch"
       ? warning(`the hosts' role ${name} gives batch tokens, which the hook cannot revoke`)
       : []),

@@ -10,6 +10,7 @@ import { methodOf, type Applicant } from "./applicant";
 import { encodePath, expectOk, refusedAsRepeat, type VaultClient } from "./client";
 import { RULE_ROLE_PREFIX } from "./grant";
 import { ownMountFixes, POOL_FIXES, type Fixes } from "./login-fixes";
+import type { Signer } from "./transit/signer";
 
 /** What a login can draw on. */
 export interface Identity {
@@ -17,8 +18,8 @@ export interface Identity {
   env: Env;
   credential: Credential;
   idToken(audience: string, deadline: Deadline): Promise<string>;
-  /** On a single-use runner, the socket at which root logs in as the host and signs. */
-  rootSigner?: string;
+  /** On a single-use runner, root logs in as the host and signs. */
+  rootSigner?: Signer;
 }
 
 /** The host could not log in or sign. Vault's words are then not about the job's role, whatever they look like. */

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, statSync } from "node:fs";
+import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { delimiter, dirname, isAbsolute, join } from "node:path";
 import { asFault } from "../../../base/fault";
 import { dig, parseJson } from "../../../base/json";
@@ -7,9 +7,10 @@ import { type User } from "../../../base/users";
 import { canUse, writableThrough } from "../../../system/access";
 import { readIfThere, under } from "../../../system/files";
 import { cautionsFor, UPDATE_ADVICE } from "../../../single-use/cautions";
+import { rootSigns } from "../../../single-use/credentials";
 import { propertyOf } from "../../../single-use/service";
 import { placesOf, userOf, type Setup } from "../../../single-use/setup";
-import { gatherParts } from "../../../single-use/start";
+import { gatherParts, type Parts } from "../../../single-use/start";
 import { dropInText } from "../../../single-use/unit";
 import { readJobsFile } from "../../../system/trusted";
 import { waysToRoot } from "../job-access";
@@ -63,17 +64,26 @@ function plainRunner(patient: Patient, runnerDir: string, user: User | undefined
   ];
 }
 
-function sinceLastStart(setup: Setup, copies: Record<string, string>): Finding[] {
-  const { handover, audit, job } = placesOf(setup);
-  const held = dig(parseJson(readJobsFile(handover)?.toString() ?? ""), "copies");
-  const restart = `systemctl restart ${shellQuote(setup.unit)}`;
-  if (held && JSON.stringify(held) !== JSON.stringify(copies))
+/** Why the runner that waits could not serve the policy as it is now. */
+function whyStale(setup: Setup, { settings, copies }: Parts): string | undefined {
+  const { handover, signer } = placesOf(setup);
+  const held = parseJson(readJobsFile(handover)?.toString() ?? "");
+  if (!dig(held, "copies")) return undefined;
+  if (Boolean(dig(held, "signer")) !== rootSigns(settings))
+    return "was started with another login method than the policy has now";
+  // systemd removes its own name for the socket when that unit stops.
+  if (lstatSync(signer, { throwIfNoEntry: false })?.nlink === 1)
+    return "has lost the socket at which root signs";
+  const isSame = JSON.stringify(dig(held, "copies")) === JSON.stringify(copies);
+  return isSame ? undefined : "was started with other credential files than there are now";
+}
+
+function sinceLastStart(setup: Setup, parts: Parts): Finding[] {
+  const { audit, job } = placesOf(setup);
+  const stale = whyStale(setup, parts);
+  if (stale)
     return [
-      {
-        check,
-        message: "the waiting runner was started with other credential files than there are now",
-        fix: restart,
-      },
+      { check, message: `the waiting runner ${stale}`, fix: `systemctl restart ${shellQuote(setup.unit)}` },
     ];
   return readIfThere(audit)?.length && !existsSync(job)
     ? [
@@ -91,7 +101,8 @@ async function nextStart(setup: Setup, user: User): Promise<Finding[]> {
   if (process.getuid?.() !== 0)
     return [{ check, message: "only root can check a single-use runner", fix: "Run doctor with sudo." }];
   try {
-    const { rootAccess, copies } = await gatherParts(setup, user);
+    const parts = await gatherParts(setup, user);
+    const { rootAccess, copies } = parts;
     const others = Object.keys(copies).filter((path) => statSync(path).uid !== 0);
     return [
       rootAccess.length > 0
@@ -101,7 +112,7 @@ async function nextStart(setup: Setup, user: User): Promise<Finding[]> {
             advice: `Take that from ${setup.formerUser}, and install with --single-use again.`,
           }
         : { check, message: `each job starts afresh, as ${user.name}` },
-      ...sinceLastStart(setup, copies),
+      ...sinceLastStart(setup, parts),
       ...others.map((path) => ({
         check,
         message: `${path} is not root's`,

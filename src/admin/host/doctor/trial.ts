@@ -13,6 +13,7 @@ import { fill, insertsOf } from "../../../secrets/path";
 import { VaultAccess } from "../../../stores/vault/access";
 import { readVaultText } from "../../../stores/vault/document";
 import { VaultStore } from "../../../stores/vault/store";
+import { RootSigner } from "../../../stores/vault/transit/root-signer";
 import { forEachOrigin, includeAll, type Documents } from "../../policy/digests";
 import { appFindings } from "../../vault/github-app";
 import { auditLogOf } from "./disks";
@@ -144,6 +145,7 @@ async function tryServers(
 export async function tryAsJob(trial: Trial, env: Env): Promise<Finding[]> {
   const findings: Finding[] = [];
   let opened: VaultAccess | undefined;
+  const rootSigner = trial.rootSigner ? new RootSigner(trial.rootSigner) : undefined;
   try {
     const settings = await loadAsJob(trial, () => Promise.resolve({}));
     const identity = {
@@ -151,7 +153,7 @@ export async function tryAsJob(trial: Trial, env: Env): Promise<Finding[]> {
       env,
       credential: credentialOnDisk(settings),
       idToken: () => Promise.resolve(""),
-      rootSigner: trial.rootSigner,
+      rootSigner,
     };
     if (trial.opensLog) findings.push(...tryLog(auditLogOf(trial.root, settings)));
     findings.push(...(await tryCollector(settings, env)));
@@ -160,6 +162,7 @@ export async function tryAsJob(trial: Trial, env: Env): Promise<Finding[]> {
     findings.push(...policyFailures(error));
   }
   const left = await opened?.close(undefined, new Deadline(WAIT));
+  await rootSigner?.close(new Deadline(WAIT));
   const advice = "Give its role the default policy.";
   return left
     ? [...findings, { check: "login", message: `a token is left to expire: ${left}`, advice }]

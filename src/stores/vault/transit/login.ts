@@ -6,7 +6,6 @@ import type { VaultClient } from "../client";
 import { audiencesOf, authMount, HostFault, loginAt, type Identity, type Token } from "../login";
 import { POOL_FIXES, type Fixes } from "../login-fixes";
 import { MOST_BEHIND } from "../signing-key";
-import { RootSigner } from "./root-signer";
 import { HostSigner, type Signer } from "./signer";
 
 const UNTRUSTED = /no known key/;
@@ -31,7 +30,7 @@ export class TransitLogin {
     private readonly identity: Identity,
   ) {
     const { settings, env, rootSigner } = identity;
-    this.signer = rootSigner ? new RootSigner(rootSigner) : new HostSigner({ client, settings, env });
+    this.signer = rootSigner ?? new HostSigner({ client, settings, env });
   }
 
   /**

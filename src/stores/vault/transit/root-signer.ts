@@ -34,7 +34,7 @@ const NO_ANSWER: SignAnswer = {
   fault: {
     code: "key",
     message: "root, which logs in for this single-use runner, did not answer",
-    hint: "`journalctl -u 'jobguard-*-signer-*'` has the cause.",
+    hint: "`journalctl -u 'jobguard-*-signer-*'` has the cause, which may be that its socket was restarted.",
   },
 };
 
@@ -42,6 +42,7 @@ export class RootSigner implements Signer {
   private readonly socket: Socket;
   private readonly waiting: ((answer: SignAnswer) => void)[] = [];
 
+  /** Node connects before this returns, so the path can then be removed. */
   constructor(path: string) {
     this.socket = connect(path);
     createInterface({ input: this.socket })

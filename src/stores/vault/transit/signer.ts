@@ -16,6 +16,7 @@ export interface Signer {
 interface HostToken extends Token {
   endsAt: number;
   usesLeft: number;
+  hasSigned?: boolean;
 }
 
 const LONGEST_WAIT = 60_000;
@@ -76,12 +77,28 @@ export class HostSigner implements Signer {
     const ask = async (): Promise<Answer> => {
       const token = await this.liveToken(deadline);
       token.usesLeft--;
-      return this.host.client.session(token.value, deadline)("POST", encodePath(signPath(pool)), fields);
+      const answer = await this.host.client.session(token.value, deadline)(
+        "POST",
+        encodePath(signPath(pool)),
+        fields,
+      );
+      token.hasSigned ||= answer.ok;
+      return answer;
     };
     const earlier = this.token;
     let answer = await ask();
-    // The token ended while the request was on its way.
-    if (answer.status === 403 && earlier && earlier === this.token && isOver(earlier)) answer = await ask();
+    // The token ended while the request was on its way, or someone has revoked it.
+    if (
+      answer.status === 403 &&
+      earlier &&
+      earlier === this.token &&
+      (earlier.hasSigned || isOver(earlier))
+    ) {
+      // It is still alive if it has only lost its right.
+      if (!isOver(earlier)) await revoke(this.host.client, earlier.value, deadline);
+      this.token = undefined;
+      answer = await ask();
+    }
     const signature = digText(answer.body, "data", "signature");
     if (answer.ok && signature) return signature;
     throw whyUnsigned({ ...answer, reason: answer.reason || "the answer has no signature" }, pool);
