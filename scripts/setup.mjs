@@ -1,9 +1,9 @@
-// Makes a fresh clone ready: packages, the bundle, and with `test`, `vault`, `containers` or `runner` every program that those tests need.
+// Makes a fresh clone ready: packages, the bundle, and with `test`, `vault`, `admins`, `containers` or `runner` every program that those tests need.
 import { existsSync, mkdirSync, realpathSync, statSync, unlinkSync } from "node:fs";
 import { basename, join } from "node:path";
 import { prepareContainers } from "./containers.mjs";
 import { runnerDir } from "./runner-dir.mjs";
-import { bao, hashiCorpVault, releases, moto, node, openApi, root, run } from "./tools.mjs";
+import { bao, hashiCorpVault, releases, moto, node, openApi, openTofu, root, run } from "./tools.mjs";
 
 // Before anything slow, and without a stack trace.
 try {
@@ -34,6 +34,7 @@ run(process.execPath, ["scripts/build.mjs"]);
 if (process.argv[2] === "test")
   for (const tool of [bao, moto, openApi, releases, () => node(20), () => node(24)]) tool();
 if (process.argv[2] === "vault") for (const tool of [hashiCorpVault, releases]) tool();
+if (process.argv[2] === "admins") for (const tool of [bao, hashiCorpVault, openTofu, releases]) tool();
 if (process.argv[2] === "containers")
   for (const tool of [bao, releases, () => node(24), prepareContainers]) tool();
 if (process.argv[2] === "runner") for (const tool of [bao, () => node(24), prepareContainers]) tool();

@@ -48,6 +48,12 @@ function condaProgram(name, version) {
 /** HashiCorp's own server, as conda-forge builds it. */
 export const hashiCorpVault = () => condaProgram("vault", "2.0.1");
 
+/** `mirror` is a folder with the Vault provider, from which OpenTofu installs it with no network. */
+export const openTofu = () => ({
+  program: join(condaProgram("opentofu", "1.11.5"), "../tofu"),
+  mirror: join(condaProgram("terraform-provider-vault", "5.9.0"), "../../plugins"),
+});
+
 export const actionlint = () => condaProgram("actionlint", "1.7.12");
 
 /** The server that the tests use. `npm run test:vault` sets the variable. */

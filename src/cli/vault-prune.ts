@@ -1,5 +1,6 @@
 import { namedPolicy, trustedPolicy } from "../admin/policy/load";
 import { findLeftovers, removeAll } from "../admin/vault/prune";
+import { stoppingAtRefusals } from "../admin/vault/refusals";
 import { listingSession } from "../admin/vault/session";
 import { parseDuration } from "../base/duration";
 import { Fault } from "../base/fault";
@@ -19,7 +20,7 @@ export async function prune(options: PruneOptions, env: Env): Promise<void> {
   const age = parseDuration(olderThan);
   if (age === undefined) throw new Fault("usage", "--older-than must be a duration such as 35d");
   const policy = trustedPolicy(namedPolicy(env, options.policy));
-  const session = listingSession(policy, env);
+  const session = stoppingAtRefusals(listingSession(policy, env));
   const { runKeys, approvals, entities, warnings } = await findLeftovers(session, policy, Date.now() - age);
   note(...warnings.map((text) => `warning: ${text}.`));
   const report = (path: string): void => {

@@ -2,7 +2,9 @@ import { Option, type Command } from "commander";
 import { loadForSetup, namedPolicy } from "../admin/policy/load";
 import type { Done } from "../admin/vault/apply";
 import type { Difference } from "../admin/vault/differences";
-import { setupScript } from "../admin/vault/script";
+import { setupScript } from "../admin/vault/printed/script";
+import { setupTerraform } from "../admin/vault/printed/terraform";
+import type { Planned } from "../admin/vault/plan";
 import { planPool, warningsOf, type PoolOptions, type PoolSetup } from "../admin/vault/setup";
 import { GITHUB_ISSUER } from "../admin/vault/trust";
 import { Fault } from "../base/fault";
@@ -53,19 +55,34 @@ async function carryOut({ apply, done }: PoolSetup, { json }: Options): Promise<
   else say(...(lines.length > 0 ? lines : [NOTHING]), ...plan.notes);
 }
 
+function terraformWarnings({ removals, missing, isBlind, layout }: Planned): string[] {
+  const needsKv = isBlind && missing.some(([path]) => path === `sys/mounts/${layout.kvMount}`);
+  return [
+    ...(needsKv ? [`the KV engine ${layout.kvMount} must be there already`] : []),
+    ...removals.map((path) => `${path} is no longer needed. Terraform removes it only if it manages it`),
+  ];
+}
+
 async function setUp(options: Options, context: Context): Promise<void> {
   const { env } = context;
   if (options.exitCode && !options.dryRun) throw new Fault("usage", "--exit-code needs --dry-run");
+  const isPrinted = options.print ?? options.terraform;
   const loaded = await loadForSetup(namedPolicy(env, options.policy), options.include, env);
   const setup = await planPool(loaded, options, env);
   const { plan, changes } = setup;
   warn(setup.warnings);
-  if (!options.print && !options.dryRun) return carryOut(setup, options);
+  if (!isPrinted && !options.dryRun) return carryOut(setup, options);
   warn(warningsOf(plan));
   if (options.exitCode && changes.length > 0) context.status = 1;
-  if (!options.print) return preview(setup, options);
+  if (!isPrinted) return preview(setup, options);
   note(...plan.limits);
-  writeAll(1, `${setupScript(plan, plan.policy.vault?.namespace ?? vaultVariable(env, "NAMESPACE"))}\n`);
+  const namespace = plan.policy.vault?.namespace ?? vaultVariable(env, "NAMESPACE");
+  if (options.print)
+    return writeAll(1, `${setupScript(plan, { ...options, namespace, unread: loaded.unread[0] })}\n`);
+  // Terraform would remove the roles of the rules that are missing from it.
+  if (loaded.unread[0]) throw new Fault("usage", loaded.unread[0]);
+  warn(terraformWarnings(plan));
+  writeAll(1, setupTerraform(plan, namespace));
 }
 
 export function vaultSetup(command: Command, context: Context): void {
@@ -98,6 +115,11 @@ export function vaultSetup(command: Command, context: Context): void {
     .option("--issuer-ca <file>", "the CA of that issuer")
     .option("--no-remove", "keep the roles that the policy no longer needs, for runners with an earlier one")
     .option("--print", "show the same as vault commands, and change nothing")
+    .addOption(
+      new Option("--terraform", "show the same for Terraform's Vault provider, and change nothing").conflicts(
+        ["print", "rotate", "remove", "json", "dryRun"],
+      ),
+    )
     .option(...INCLUDE_FLAG)
     .action((options: Options) => setUp(options, context));
 }

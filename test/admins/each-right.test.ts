@@ -87,7 +87,7 @@ test("set-up needs each of its rights, with rules and transit", async () => {
     await removePool("each");
     use([PUBLISH]);
     const change = async () => {
-      use([]);
+      use([{ name: "plain", repository: "acme/app" }]);
       for (const role of ["guard", "rule-own"])
         await vault.write(`auth/jobguard-each/role/${role}`, { role_type: "jwt", token_ttl: 7 });
       // Only a run that meets another reads a ticket.

@@ -112,6 +112,14 @@ describe("a token with only these rights", () => {
     expect(await may(token, "secret/data/env/production/db")).toEqual(["deny"]);
   });
 
+  test("sees the spellings on a mount whose name has a fact", async () => {
+    await vault.write("sys/mounts/kv-staging", { type: "kv" });
+    await vault.write("kv-staging/AcMe/lib/npm", { token: "an-npm-token" });
+    const secrets = { NPM: "kv-${environment}/${repository}/npm#token" };
+    const host = pool("mounted", { allow: [{ ...OWN, environment: "staging", secrets }] });
+    await expectAsRoot(host, await host.token());
+  });
+
   test.runIf(isOpenBao())("finds a mount in a child namespace", async () => {
     await vault.write("sys/namespaces/team");
     await vault.write("team/sys/mounts/kv", { type: "kv" });
@@ -123,13 +131,14 @@ describe("a token with only these rights", () => {
 });
 
 test("a token that lacks a right is still told what it needs", async () => {
-  const host = pool("lacking");
+  const host = pool("lacking", { include: [{ vault: "secret/rules" }] });
   const token = await tokenFor('path "sys/auth" { capabilities = ["read"] }');
+  expect((await host.as(token, "vault", "setup")).stderr).toContain('["read"] on secret/data/rules');
   const { status, stdout } = await host.as(token, "vault", "rights", "--json");
   expect(status).toBe(0);
   expect(JSON.parse(stdout)).toMatchObject({
     assumed: expect.arrayContaining([expect.stringContaining("Vault was not asked")]),
-    rights: expect.arrayContaining([expect.objectContaining({ path: "sys/mounts" })]),
+    rights: expect.arrayContaining([expect.objectContaining({ path: "secret/data/rules" })]),
   });
 });
 

@@ -10,10 +10,10 @@ import type { Policy, Settings } from "../../policy/policy";
 import { readPolicyText } from "../../policy/read";
 import { fill, insertsOf } from "../../secrets/path";
 import { readVaultText } from "../../stores/vault/document";
-import { VaultStore } from "../../stores/vault/store";
 import { ownAccounts, withSudoer, type Owners } from "../../system/owners";
 import { expectTrusted, openToOthers, readJobsFile } from "../../system/trusted";
 import { expectTrustedParts, includedFiles } from "../../system/trusted-policy";
+import { AdminStore } from "../vault/refusals";
 import { personalSession, personalToken } from "../vault/session";
 import { forEachOrigin, includeAll, type Digests, type Documents } from "./digests";
 
@@ -102,7 +102,7 @@ export async function loadPolicy(
   const [left, unread]: [string[], string[]] = [[...standIns], []];
   const fromVault = (place: string, origin: Origin, given: Env): Promise<string | Fault> =>
     readVaultText(
-      new VaultStore(personalSession(policy, given), policy.vault),
+      new AdminStore(personalSession(policy, given), policy.vault),
       fill(place, { origin }, policy.pool),
       "policy",
     ).catch((error: unknown) => {

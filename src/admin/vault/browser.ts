@@ -4,8 +4,6 @@ import { encodePath, type Session } from "../../stores/vault/client";
 import { apiPath, askMount, mountFrom, type Mount } from "../../stores/vault/mounts";
 import { expectDone, Forbidden } from "./refusals";
 
-export const ADMIN = "VAULT_TOKEN must be an admin's.";
-
 /** An admin's view of Vault. It only reads, and asks each question once. With no session, Vault looks empty. */
 export class Browser {
   private readonly answers = new Map<string, Promise<unknown>>();

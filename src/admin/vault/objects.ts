@@ -28,6 +28,9 @@ const TOKEN_SECONDS = 300;
 /** Stands for the login mount's accessor until that exists. */
 export const ACCESSOR_VARIABLE = "@ACCESSOR@";
 
+export const accessorTemplate = (accessor: string): string =>
+  `{{identity.entity.aliases.${accessor}.metadata.`;
+
 export interface Setup {
   policy: Policy;
   layout: Layout;

@@ -46,6 +46,8 @@ export interface Planned extends Setup {
   limits: string[];
   /** Whether the pool has been set up before. */
   isLive: boolean;
+  /** Whether the plan was made without asking Vault. */
+  isBlind: boolean;
 }
 
 /** `secret` or `team/kv`, but not `/secret`, `../sys` or `kv*`. */
@@ -222,7 +224,7 @@ export async function planSetup(
   const [kept, removed] = options.remove === false ? [stale, []] : [[], stale];
   const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...runKeyNotes(policy)] : [];
   return {
-    ...{ ...setup, limits, isLive },
+    ...{ ...setup, limits, isLive, isBlind: browser.isBlind },
     missing: [...missing, ...(signing?.missing ?? [])],
     removals: (await Promise.all(removed.map((role) => removalsOf(browser, mount, pool, role)))).flat(),
     notes: [

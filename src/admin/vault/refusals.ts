@@ -50,6 +50,14 @@ export function expectDone(answer: Answer, method: Method, path: string): Answer
 export const send = async (session: Session, method: Method, path: string, body?: Fields): Promise<Answer> =>
   expectDone(await session(method, path, body), method, path);
 
+/** For work in which a folder that cannot be listed must not pass for an empty one. */
+export const stoppingAtRefusals =
+  (session: Session): Session =>
+  async (method, path, ...rest) => {
+    const answer = await session(method, path, ...rest);
+    return answer.status === 403 && LISTING.test(path) ? expectDone(answer, method, path) : answer;
+  };
+
 /** Reads with an admin's token, where a refusal is not about a job's grant. */
 export class AdminStore extends VaultStore {
   override async get(place: Place): ReturnType<VaultStore["get"]> {

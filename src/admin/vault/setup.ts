@@ -13,6 +13,7 @@ import { personalToken, personalSession } from "./session";
 export interface PoolOptions extends Omit<SetupOptions, "wishes" | "seen">, KeyOptions {
   /** The plan is only printed, so it can do without a token. It then knows nothing of what Vault has. */
   print?: boolean;
+  terraform?: boolean;
   /** Throws if a plan is not to be carried out. */
   approve?(survey: Survey): void;
 }
@@ -28,15 +29,16 @@ export interface PoolSetup extends Survey {
 export const warningsOf = ({ trust }: Planned): string[] => ("keys" in trust ? trust.keys.warnings : []);
 
 const BLIND =
-  "with no VAULT_TOKEN this assumes KV v2, replaces any keys that the mount has, and removes no role";
+  "with no VAULT_TOKEN this assumes that each secret is on a KV v2 mount named by its first segment, that folders are spelled in a usual way, and that the pool has no other key or setting";
 
 export async function planPool(
   { policy, unread }: { policy: Policy; unread: string[] },
   options: PoolOptions,
   env: Env,
 ): Promise<PoolSetup> {
-  const wishes = keyWishes(policy, options);
-  const session = options.print && !personalToken(env) ? undefined : personalSession(policy, env);
+  const wishes = { ...keyWishes(policy, options), isUndated: options.terraform };
+  const session =
+    (options.print || options.terraform) && !personalToken(env) ? undefined : personalSession(policy, env);
   const unseen = new Set<string>();
   const survey = async (seen?: KeyEntry[]): Promise<Survey> => {
     const browser = new Browser(session);

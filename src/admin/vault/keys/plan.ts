@@ -14,6 +14,8 @@ export interface KeyPlan {
   /** What the mount trusts now, and what it is to trust, by id. */
   before: Map<string, string>;
   after: Map<string, string>;
+  /** With the transit login, the public half of the latest signing key. */
+  signing?: string;
   /** The record as it is now, and as it is to be. Neither is known to a token that may not read it. */
   recorded?: KeyEntry[];
   record?: KeyEntry[];
@@ -24,7 +26,9 @@ export interface KeyPlan {
 }
 
 const since = (entry: KeyEntry | undefined): string =>
-  entry?.retired ? `was retired on ${entry.retired.slice(0, 10)}` : "was taken off the mount";
+  entry?.retired
+    ? `was retired${entry.retired === "unknown" ? "" : ` on ${entry.retired.slice(0, 10)}`}`
+    : "was taken off the mount";
 
 /** A key that `--retire-key` took away stays away while its file is still there, or the next merge would restore it. */
 function followFolder(ring: KeyRing, folder: NamedKey[], signs: boolean): void {
@@ -107,7 +111,11 @@ export async function planKeys(
   const before = trustedBy(mount.config);
   const found = await ifAllowed(readRecord(browser, mount.path));
   const recorded = found instanceof Forbidden ? undefined : found;
-  const ring = new KeyRing(before, recorded ?? [], browser.isBlind ? undefined : new Date().toISOString());
+  const ring = new KeyRing(
+    before,
+    recorded ?? [],
+    browser.isBlind || wishes.isUndated ? undefined : new Date().toISOString(),
+  );
   const warnings: string[] = [];
   if (found instanceof Forbidden) {
     if (own && mount.config && !before.has(own.id))
@@ -117,7 +125,7 @@ export async function planKeys(
         `Name the key with --public-key. ${found.hint}`,
       );
     warnings.push(
-      `your token may not read ${recordPath(mount.path)}, so no key's name or retirement is recorded`,
+      `your token needs ["read"] on ${recordPath(mount.path)} for the record of keys, so no key's name or retirement is recorded`,
     );
   }
 
@@ -136,6 +144,7 @@ export async function planKeys(
   return {
     before,
     after,
+    signing: signing && (signing.versions.at(-1)?.pem ?? SIGNING_KEY_VARIABLE),
     recorded,
     record: recorded && ring.entries(),
     changes: describe(before, after, recorded ?? []),

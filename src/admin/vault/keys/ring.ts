@@ -22,7 +22,7 @@ export class KeyRing {
   }
 
   add({ id, pem, name }: NamedKey, inFolder?: true): void {
-    const known = this.trusted.has(id) ? (this.record.get(id) ?? { added: undefined }) : undefined;
+    const known = this.trusted.has(id) ? { added: undefined, ...this.record.get(id) } : undefined;
     const fresh = { version: 1 as const, id, name, added: this.now, pem };
     this.record.set(id, { ...fresh, ...known, ...(inFolder && { name, inFolder }) });
     this.trusted.set(id, pem);

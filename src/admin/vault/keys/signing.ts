@@ -8,7 +8,7 @@ import { namedKey, type NamedKey } from "./files";
 
 // The admin's side of the `transit` login.
 
-const KEY_TYPE = "ecdsa-p256";
+export const KEY_TYPE = "ecdsa-p256";
 
 export const signingKeyPath = (pool: string): string => `${transitMount(pool)}/keys/${SIGNING_KEY}`;
 

@@ -20,6 +20,8 @@ export interface KeyWishes {
   /** Ids. */
   retire: string[];
   rotate: boolean;
+  /** The result must be the same on any day. */
+  isUndated?: boolean;
 }
 
 export const NO_WISHES: KeyWishes = { named: [], retire: [], rotate: false };

@@ -24,6 +24,7 @@ const WRITE_ROLE = ["create", "read", "update"];
 const WRITE = ["read", "update"];
 
 const FIRST_RUN = "Only for the first run: enable what the pool needs.";
+const SPELLING = "See how the folders in a path with facts are spelled. This shows names, and no secret.";
 
 export function addOverview(rights: Rights): void {
   for (const path of ["sys/auth", "sys/mounts"]) rights.add("See which mounts there are.", path, "read");
@@ -75,11 +76,7 @@ export async function addFolders(rights: Rights, form: string, mountOf: MountFin
   );
   for (const [index, segment] of pattern.entries())
     if (segment === "+")
-      rights.add(
-        "See how the folders in a path with facts are spelled. This shows names, and no secret.",
-        apiPath(mount, `${pattern.slice(0, index).join("/")}/`, "metadata"),
-        "list",
-      );
+      rights.add(SPELLING, apiPath(mount, `${pattern.slice(0, index).join("/")}/`, "metadata"), "list");
 }
 
 async function addLookups(
@@ -104,6 +101,10 @@ function addPresent(rights: Rights, { removals }: Planned, asked: string[]): voi
   for (const path of removals) rights.add(why, exactly(path), "read", "delete");
   for (const path of asked.filter((each) => /^(?:auth|sys)\/[^?]*$/.test(each)))
     rights.add(why, exactly(path), "read");
+  // The folders of a mount that has a fact in its own name.
+  for (const folder of asked.flatMap((each) => /^(?!auth\/)(.*\/)\?list=true$/.exec(each)?.[1] ?? []))
+    if (!rights.gives(decodeURIComponent(folder), "list"))
+      rights.add(SPELLING, exactly(decodeURIComponent(folder)), "list");
 }
 
 /** `asked` is what making the plan has read. */
