@@ -66,8 +66,9 @@ async function expectServed(names = NAMES) {
     }
 }
 
-/** Every file that the playbook could change, and each start of a runner. */
-const STATE = `find /etc /opt /srv /usr/local /var/lib/jobguard /var/log/jobguard -xdev -type f -printf '%p %u %m %C@\\n' 2>/dev/null | sort | md5sum || true
+/** Every file that the playbook could change, and each start of a runner. Node and Vault are mounted from outside. */
+const STATE = `find /etc /opt /srv /usr/local /var/lib/jobguard /var/log/jobguard -type f -printf '%p %u %m %C@\\n' 2>/dev/null |
+  grep -vE '^/usr/local/bin/(node|vault) ' | sort || true
   systemctl show -p InvocationID 'actions.*'`;
 const STARTS = "systemctl show -p InvocationID 'actions.*'";
 
