@@ -12,6 +12,7 @@ run("shellcheck", [
   ".ci/run",
   "docs/fleet/bootstrap.sh",
   "docs/fleet/image.sh",
+  "docs/fleet/revoke.sh",
   "test/support/add-runner.sh",
 ]);
 // No two files may import each other, even for types.

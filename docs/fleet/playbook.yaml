@@ -1,5 +1,5 @@
 # ansible-playbook -i inventory.yaml playbook.yaml
-# It needs Ansible 2.14 or later and Node here, and Python and Node on the hosts.
+# It needs Ansible 2.14 or later, Node, jq and vault here, and Python and Node on the hosts.
 
 - name: Check the policy before any host gets it
   hosts: runners

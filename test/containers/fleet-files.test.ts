@@ -1,5 +1,5 @@
 // The workflow and the image of docs/fleet. GitHub's token service and AWS are not here.
-import { copyFileSync } from "node:fs";
+import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { parse } from "yaml";
@@ -74,6 +74,17 @@ describe("the workflow", () => {
     expect(await roles()).toEqual(["guard", "rule-publish", "rule-release"]);
     await fleet.merge({ event_name: "workflow_dispatch" });
     expect(await roles()).toEqual(["guard", "rule-release"]);
+  });
+
+  test("gives curl no token as an argument", async () => {
+    const spy = `#!/bin/bash\necho "$*" >>curl.log\nPATH=\${PATH#*:} exec curl "$@"\n`;
+    writeFileSync(join(fleet.bin, "curl"), spy, { mode: 0o755 });
+    fleet.edit(WORKFLOW, (text) =>
+      text.replace("POOL:", `PATH: ${fleet.bin}:${process.env.PATH}\n      POOL:`),
+    );
+    const [, token] = /^::add-mask::(.+)/m.exec(await fleet.merge());
+    expect(fleet.read("curl.log")).toMatch(/audience=.*revoke-self/s);
+    for (const secret of [token, "Bearer"]) expect(fleet.read("curl.log")).not.toContain(secret);
   });
 });
 

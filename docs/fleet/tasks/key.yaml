@@ -39,3 +39,7 @@
   ansible.builtin.shell: chown {{ credential_owner | quote }} next.key && mv next.key runner.key
   args: { chdir: /etc/jobguard }
   when: key_in_git == 'next'
+
+- name: Give the key the owner that install_flags calls for
+  ansible.builtin.file: { path: /etc/jobguard/runner.key, owner: "{{ credential_owner }}", mode: "600" }
+  when: key_in_git == 'runner'

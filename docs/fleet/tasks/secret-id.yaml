@@ -1,27 +1,23 @@
-# Each host has a secret id of its own. Git keeps its accessor, which can revoke it but cannot log in.
+# Each host has one secret id. Its metadata in Vault names the host, which is how revoke.sh finds it.
 
 - name: Look for the host's secret id
   ansible.builtin.stat: { path: "{{ auth.host.key }}", get_checksum: false }
   register: held
 
 - name: Give the host a new secret id
-  vars:
-    accessor: "{{ playbook_dir }}/accessors/{{ inventory_hostname }}"
-  when: not held.stat.exists or accessor is not file
+  when: not held.stat.exists or reissue | default(false) | bool
   block:
-    - name: Have Vault make one, with the VAULT_ADDR and VAULT_TOKEN of this machine
+    - name: Have Vault destroy its earlier ones and make one, with the VAULT_ADDR and VAULT_TOKEN of this machine
       ansible.builtin.shell: |
         set -e
-        role={{ ("auth/" ~ auth.host.mount ~ "/role/host") | quote }}
-        accessor={{ accessor | quote }}
-        # A host that was built anew still has a valid one in Vault, unless that was revoked.
-        if [ -f "$accessor" ] && vault write "$role/secret-id-accessor/lookup" secret_id_accessor="$(cat "$accessor")" >/dev/null 2>&1; then
-          vault write "$role/secret-id-accessor/destroy" secret_id_accessor="$(cat "$accessor")" >&2
-        fi
-        mkdir -p "$(dirname "$accessor")"
-        vault write -force -format=json "$role/secret-id"
+        mount={{ auth.host.mount | quote }}
+        bash revoke.sh "$mount" {{ inventory_hostname | quote }} --if-any >&2
+        vault write -format=json "auth/$mount/role/host/secret-id" metadata={{ {"host": inventory_hostname} | to_json | quote }}
+      args: { chdir: "{{ playbook_dir }}" }
       delegate_to: localhost
       become: false
+      # revoke.sh fails if an id goes while it reads the list.
+      throttle: 1
       register: made
       no_log: true
       failed_when: false
@@ -39,11 +35,6 @@
       no_log: true
       diff: false
 
-    - name: Keep its accessor, for you to commit
-      ansible.builtin.copy:
-        content: "{{ (made.stdout | from_json).data.secret_id_accessor }}"
-        dest: "{{ accessor }}"
-        mode: "644"
-      delegate_to: localhost
-      become: false
-      when: not ansible_check_mode
+- name: Give the secret id the owner that install_flags calls for
+  ansible.builtin.file: { path: "{{ auth.host.key }}", owner: "{{ credential_owner }}", mode: "600" }
+  when: held.stat.exists

@@ -15,7 +15,7 @@ defaults:
     shell: bash
 
 jobs:
-  # A pull request's code runs only here, with no token for Vault.
+  # A pull request can edit this file, and so ask for any runner that this repository may use. Vault refuses its login.
   check:
     runs-on: ubuntu-24.04
     timeout-minutes: 5
@@ -31,7 +31,8 @@ jobs:
   vault:
     if: github.event_name != 'pull_request' && github.ref == 'refs/heads/main'
     needs: check
-    # It must reach Vault. Use no runner of a pool: this job's token is an admin's.
+    # It must reach Vault, and its token is an admin's, which a process left by an earlier job could take. So use a
+    # machine that is thrown away after one job, or a runner group that admits only this workflow at refs/heads/main.
     runs-on: ubuntu-24.04
     timeout-minutes: 10
     concurrency: vault
@@ -53,15 +54,17 @@ jobs:
           "$RUNNER_TEMP/jobguard" check policy.yaml
 
           call() { curl --silent --show-error --fail "$@"; }
+          # Every user of a machine can read a program's arguments, so a token goes through a pipe.
+          call_with() { printf '%s\n' "$1" | call --header @- "${@:2}"; }
           VAULT_TOKEN=$(
-            call --header "Authorization: Bearer $ACTIONS_ID_TOKEN_REQUEST_TOKEN" "$ACTIONS_ID_TOKEN_REQUEST_URL&audience=jobguard-setup" |
+            call_with "Authorization: Bearer $ACTIONS_ID_TOKEN_REQUEST_TOKEN" "$ACTIONS_ID_TOKEN_REQUEST_URL&audience=jobguard-setup" |
               jq '{jwt: .value, role: "jobguard-\(env.POOL)"}' |
               call --data @- "$VAULT_ADDR/v1/auth/github-actions/login" |
               jq --exit-status --raw-output .auth.client_token
           )
           export VAULT_TOKEN
           echo "::add-mask::$VAULT_TOKEN"
-          trap 'call --request POST --header "X-Vault-Token: $VAULT_TOKEN" "$VAULT_ADDR/v1/auth/token/revoke-self"' EXIT
+          trap 'call_with "X-Vault-Token: $VAULT_TOKEN" --request POST "$VAULT_ADDR/v1/auth/token/revoke-self"' EXIT
 
           flags=(--policy policy.yaml --keys keys)
           if [[ $GITHUB_EVENT_NAME != workflow_dispatch ]]; then flags+=(--no-remove); fi
