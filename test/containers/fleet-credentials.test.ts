@@ -59,6 +59,10 @@ test("a pool that exists is served until its keys are retired", async () => {
   const served = async () => (await host.run({ workflow: "publish.yml" })).ran.includes("step");
   writeFileSync(join(fleet.folder, "keys/build-1.pub"), (await host.admin(["keygen"])).stdout);
   await host.setup();
+  const preview = "jobguard vault setup --policy policy.yaml --keys keys --no-remove --dry-run";
+  expect(await fleet.sh(preview)).not.toMatch(/retire/i);
+  const without = `mkdir other; jobguard keygen other.key >other/a.pub; ${preview.replace("keys keys", "keys other")}`;
+  expect(await fleet.sh(without)).toMatch(/retire/i);
   await fleet.merge();
   expect(await served()).toBe(true);
 

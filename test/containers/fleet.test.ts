@@ -1,5 +1,4 @@
 // The files of docs/fleet, run as they are: the workflow's steps against a real Vault, and real Ansible on three hosts.
-import { readdirSync } from "node:fs";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { startVault, stopVaults } from "../support/bao.mjs";
 import { commandsUnder, earlierArchive, Fleet } from "../support/fleet.mjs";
@@ -77,7 +76,7 @@ describe("with transit", { timeout: 900_000 }, () => {
     const before = await onEach(STATE);
     expect((await play("--check --diff --limit build-1"))["build-1"]).toBeGreaterThan(0);
     expect(await onEach(STATE)).toEqual(before);
-    expect(readdirSync(fleet.folder)).not.toContain("accessors");
+    expect((await vault.call("LIST", "auth/hosts-builders/role/host/secret-id")).status).toBe(404);
   });
 
   test("a run guards each host, and lets a running job end", async () => {
@@ -171,7 +170,7 @@ describe("with transit", { timeout: 900_000 }, () => {
     await expectServed(["build-1"]);
     expect((await publish("build-3")).ran).toEqual([]);
 
-    await play("--limit build-3");
+    await play("--limit build-3 -e reissue=true");
     await fleet.merge({ event_name: "workflow_dispatch" });
     expect((await vault.call("LIST", ROLES)).data.keys).toEqual(["guard", "rule-release"]);
     await expectServed(["build-3"]);
@@ -197,6 +196,12 @@ describe("with a key on each host", { timeout: 900_000 }, () => {
     await fleet.merge();
     await expectServed();
     expect(await play("--limit build-2")).toEqual({ "build-2": 0 });
+  });
+
+  test("a key that a try with --single-use left to root goes to the runner's user", async () => {
+    await machines["build-2"].sh("chown root /etc/jobguard/runner.key");
+    expect(await play("--limit build-2")).toEqual({ "build-2": 1 });
+    await expectServed(["build-2"]);
   });
 
   test("the playbook rolls a host back to 0.2.0, and upgrades it for a policy that 0.2.0 cannot read", async () => {
