@@ -19,6 +19,8 @@ const VAULT = [
   "test/hook/{approval,github-app,secrets}.test.ts",
   "test/cli/{check-vault,doctor,steps,terminal}.test.ts",
   "test/youshallnotpass/*.test.ts",
+  "test/policy/digest.test.ts",
+  "test/cli/init-pool.test.ts",
   "test/promises.test.ts",
 ];
 const FILES = {

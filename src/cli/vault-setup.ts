@@ -5,7 +5,7 @@ import type { Difference } from "../admin/vault/differences";
 import { setupScript } from "../admin/vault/printed/script";
 import { setupTerraform } from "../admin/vault/printed/terraform";
 import type { Planned } from "../admin/vault/plan";
-import { planPool, warningsOf, type PoolOptions, type PoolSetup } from "../admin/vault/setup";
+import { planPool, type PoolOptions, type PoolSetup } from "../admin/vault/setup";
 import { GITHUB_ISSUER } from "../admin/vault/trust";
 import { Fault } from "../base/fault";
 import { writeAll } from "../base/files";
@@ -49,7 +49,7 @@ async function carryOut({ apply, done }: PoolSetup, { json }: Options): Promise<
     throw error;
   });
   const lines = showDone(done);
-  warn([...done.warnings, ...warningsOf(plan)]);
+  warn([...done.warnings, ...plan.warnings]);
   if (json)
     sayJson({ written: [...done.written], removed: [...done.removed], notes: [...done.keys, ...plan.notes] });
   else say(...(lines.length > 0 ? lines : [NOTHING]), ...plan.notes);
@@ -72,7 +72,7 @@ async function setUp(options: Options, context: Context): Promise<void> {
   const { plan, changes } = setup;
   warn(setup.warnings);
   if (!isPrinted && !options.dryRun) return carryOut(setup, options);
-  warn(warningsOf(plan));
+  warn(plan.warnings);
   if (options.exitCode && changes.length > 0) context.status = 1;
   if (!isPrinted) return preview(setup, options);
   note(...plan.limits);

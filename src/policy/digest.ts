@@ -15,6 +15,8 @@ export const UNREAD = "unread";
 const CREDENTIAL =
   /^(?:audit\.url|(?:audit|vault)\.headers\.[^.]+|chat\.(?:slack|teams|discord|webhook|token))$/;
 
+const URL_WITH_USER = /^https?:\/\/[^/]*@/i;
+
 /** What is left of such a setting: of a URL, the server. */
 const publicPart = (value: string): string =>
   /^https?:\/\//i.test(value) && URL.canParse(value) ? new URL(value).origin : "";
@@ -22,7 +24,7 @@ const publicPart = (value: string): string =>
 function withoutCredentials(source: Source): string {
   return source
     .scalarsUnder(["audit", "vault", "chat"])
-    .filter(({ keys }) => CREDENTIAL.test(keys.join(".")))
+    .filter(({ keys, value }) => CREDENTIAL.test(keys.join(".")) || URL_WITH_USER.test(value))
     .reduceRight(
       (text, { value, start, end }) => text.slice(0, start) + publicPart(value) + text.slice(end),
       source.text,

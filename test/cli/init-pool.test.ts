@@ -53,3 +53,17 @@ test("of two that start a pool at once with different secrets, the one that succ
   const winner = results[0].status === 0 ? "a" : "b";
   expectAdmitted(await job(hosts[winner]), { T: `the-token-of-${winner}` });
 });
+
+test("a key that came from another host does not make the pool this one's, and a retired key stops init", async () => {
+  const host = new Host();
+  const admin = (...words) => host.cli(["vault", "setup", ...words], { env: { VAULT_TOKEN: "root" } });
+  await init(host, "copied", "T=secret/a#token");
+  host.write("keys/another-host.pub", (await host.cli(["keygen", "--public"])).stdout);
+  await admin("--keys", "keys");
+  expect((await init(host, "copied", "T=secret/b#token")).stderr).toContain("To change the pool");
+  await admin("--retire-key", "runner.key");
+  expect(await init(host, "copied", "T=secret/a#token")).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("no longer trusts this host's key"),
+  });
+});

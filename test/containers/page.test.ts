@@ -58,12 +58,18 @@ function brokenWords() {
 
 test.each([360, 768, 1130, 1440])("a fleet's page shows all of itself at a width of %d", async (width) => {
   const host = new Host();
-  await host.cli(["log", host.write("fleet", asLog(fleetLines())), "--html", "page.html"]);
+  // Pods that failed long ago, with names as long as Kubernetes allows.
+  const pods = Array.from({ length: 14 }, (_, index) =>
+    lineAt(0, `arc-runner-set-of-the-platform-team-in-europe-x7k2p-runner-${index}`, LOGIN),
+  );
+  await host.cli(["log", host.write("fleet", asLog([...pods, ...fleetLines()])), "--html", "page.html"]);
   const page = await browser.newPage({ viewport: { width, height: 640 } });
   await page.goto(`file://${join(host.folder, "page.html")}`);
 
   const first = page.locator(".failing li").first();
   expect(await first.innerText()).toMatch(/^ci-linux-x64-17 has failed for 5 days\s+login: /);
+  expect(await page.locator(".failing").innerText()).not.toContain("arc-runner");
+  expect(await page.locator(".failing + p").innerText()).toMatch(/^14 machines/);
   const { y, height } = await first.boundingBox();
   expect(y + height).toBeLessThan(640);
   expect(await page.locator(".hosts tr:has(.odd) td:first-child").allTextContents()).toEqual([

@@ -85,6 +85,7 @@ test.each([
   "vault: { headers: &h { X-Gate: SECRET } }\naudit: { url: https://a.example, headers: *h }",
   "chat: [{ slack: https://a.example/SECRET }, { teams: SECRET }, { discord: SECRET }, { webhook: SECRET }]",
   'chat: { <<: { "token": "SECRET" }, mattermost: https://a.example, channel: c }',
+  "vault: { address: [https://ci:SECRET@vault.example.com] }",
 ])("no guess at a credential can be tried against the digest of %j", async (text) => {
   expect(await withSettings(text.replaceAll("SECRET", "hunter2"))).toBe(await withSettings(text));
 });

@@ -48,7 +48,7 @@ beforeAll(async () => {
 
 async function expectServed(policy, { rule, job, requests }) {
   const applicants = [applicantFor(policy, job, rule), released.applicantFor(policy, job, rule)];
-  // 0.2.0 sent no claim for a fact of a shared path that a job of another origin lacks, and was refused for that.
+  // Where a job of another origin has no value that fits a shared path, the roles need not take 0.2.0's claims.
   const facts = Object.values(policy.secrets ?? {}).flatMap(({ path }) => insertsOf(path));
   const lacksOne = facts.some((fact) => !filled(`\${${fact}}`, job, policy.pool));
   const isAlike = applicants[0].claims.scope === applicants[1].claims.scope;

@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, rmSync } from "node:fs";
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { expectAdmitted, expectStopped, startVault } from "../support";
+import { expectAdmitted, expectStopped, startVault, until } from "../support";
 import { gate, newKey, poolOn, setupToken, snapshot } from "../support/pools.mjs";
 
 let vault;
@@ -29,6 +29,19 @@ describe("runs at the same time", () => {
     expect((await pool.keys()).map(({ name }) => name).sort()).toEqual(
       keys.map((_, index) => `host${index}`),
     );
+    expect(await pool.roles()).toEqual(["guard", "rule-publish"]);
+  });
+
+  test("nor does a token lose any that may not delete a role, and the next one that may tidies up", async () => {
+    const token = await setupToken(vault, "nodelete", ["create", "read", "update", "list"]);
+    const [pool, keys] = [poolOn(vault, "nodelete", { token }), Array.from({ length: 6 }, newKey)];
+    const results = await Promise.all(
+      keys.map(({ pem }, index) => pool.setup("--public-key", pool.write(`host${index}.pub`, pem))),
+    );
+    for (const result of results)
+      expect(result).toMatchObject({ status: 0, stderr: expect.stringContaining('needs ["delete"]') });
+    expect(await pool.trusted()).toEqual(keys.map(({ id }) => id).sort());
+    await poolOn(vault, "nodelete").setup("--retire-key", keys[0].id);
     expect(await pool.roles()).toEqual(["guard", "rule-publish"]);
   });
 
@@ -68,12 +81,14 @@ describe("runs at the same time", () => {
     },
   );
 
-  test.concurrent("one that is only slow keeps its turn", async ({ expect }) => {
+  test.concurrent("one that waits for Vault's answer shows that it is alive", async ({ expect }) => {
     const { pool, run, letGo, other, ids } = await withHeldRun("slow");
     const next = other();
-    // Longer than the silence after which a run counts as dead.
-    await new Promise((resolve) => setTimeout(resolve, 12_000));
-    expect(await pool.trusted()).not.toContain(ids[1]);
+    const [ticket] = (await pool.roles()).filter((role) => role.startsWith("setup-turn-"));
+    const beats = async () =>
+      Number((await vault.call("GET", `auth/jobguard-slow/role/${ticket}`)).data.bound_subject);
+    const before = await beats();
+    await until(async () => (await beats()) >= before + 2);
     await letGo();
     run.child.kill("SIGKILL");
     expect(await next).toMatchObject({ status: 0 });
@@ -91,6 +106,10 @@ test("a retired key stays away until it is named, even the last, and the refusal
   expect((await pool.setup("--retire-key", kid)).stdout).toContain("trusts no key");
   expectStopped(await pool.run(), "no known key");
 
+  expect(await pool.admin(["check", "--vault"])).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining(kid),
+  });
   const before = await snapshot(vault, "leak");
   expect(await pool.setup()).toMatchObject({
     status: 0,
@@ -161,7 +180,7 @@ describe("--keys", () => {
   });
 
   test("the next merge does not restore a key that was retired in a hurry", async () => {
-    expect((await pool.setup("--retire-key", a.id)).stdout).toContain("from the folder");
+    await pool.setup("--retire-key", a.id);
     expect(await pool.setup("--keys", "keys")).toMatchObject({
       status: 2,
       stderr: expect.stringContaining("is still in the folder"),
@@ -169,6 +188,10 @@ describe("--keys", () => {
     expect(await pool.trusted()).not.toContain(a.id);
     rmSync(join(pool.folder, "keys/a.pub"));
     expect(await pool.setup("--keys", "keys")).toMatchObject({ status: 0 });
+    // Nor does a revert.
+    pool.write("keys/readme-builder.pub", a.pem);
+    expect(await pool.setup("--keys", "keys")).toMatchObject({ status: 2 });
+    rmSync(join(pool.folder, "keys/readme-builder.pub"));
   });
 
   const weak = generateKeyPairSync("rsa", { modulusLength: 1024 }).publicKey.export({
@@ -246,6 +269,8 @@ describe("the signing key of transit", () => {
     expect(await latest()).toBe(1);
     const results = await Promise.all([pool.setup("--rotate"), pool.setup("--rotate")]);
     expect(results.map(({ status }) => status)).toEqual([0, 0]);
+    pool.write("keys/transit.pub", (await vault.call("GET", KEY)).data.keys[1].public_key);
+    expect(await pool.setup("--keys", "keys")).toMatchObject({ status: 0 });
     expect(await pool.keys()).toMatchObject([{ name: "transit v3", trusted: true }]);
   });
 
@@ -258,6 +283,20 @@ describe("the signing key of transit", () => {
       { name: "transit v4", trusted: true },
       { name: "transit v3", trusted: false },
     ]);
+  });
+
+  test("a move from one login to the other locks nobody out, and names the key that is left", async () => {
+    const [keyed, signed] = [poolOn(vault, "moving"), poolOn(vault, "moving", { auth })];
+    const { kid } = JSON.parse((await keyed.cli(["keygen", "--json"])).stdout);
+    await keyed.setup();
+    signed.write("keys/README.md", "");
+    expect(await signed.setup("--keys", "keys")).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining(kid),
+    });
+    expect((await signed.setup()).stderr).toContain(`also trusts ${kid}`);
+    expect((await keyed.setup()).stderr).toContain("can still sign at jobguard-moving-transit");
+    expect((await keyed.keys()).map(({ name }) => name)).toEqual([hostname(), "transit v1"]);
   });
 
   test("one that could leave Vault, or rotates by itself, is not taken", async () => {

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { release } from "../../scripts/tools.mjs";
-import { APP, exec, expectAdmitted, isOpenBao, relay, startIssuer, startVault } from "../support";
+import { APP, exec, expectAdmitted, FORK, isOpenBao, relay, startIssuer, startVault } from "../support";
 import { newKey, poolOn, PUBLISH, setupToken, snapshot } from "../support/pools.mjs";
 
 let vault;
@@ -126,6 +126,40 @@ test.each([
   expectAdmitted(await host.run(), { NPM: "an-npm-token" });
 });
 
+test.each([
+  ["ref", ["refs/heads/main", "refs/pull/**"]],
+  ["job", ["build", "test:*"]],
+])(
+  "a fork's job whose %s fits no shared path is served before the upgrade's set-up, and after it",
+  async (fact, patterns) => {
+    const host = pool(`spare-${fact}`);
+    host.setPolicy({
+      ...{ pool: `spare-${fact}`, vault: { address: vault.address, grants: "rules" } },
+      secrets: { SHARED: `secret/\${${fact}}/x#key` },
+      allow: [{ ...PUBLISH, origin: ["internal", "fork"], [fact]: patterns }],
+    });
+    for (const setUp of [() => byRelease("0.2.0", host), host.setup]) {
+      expect(await setUp()).toMatchObject({ status: 0 });
+      expectAdmitted(await host.run({ ...FORK, env: { GITHUB_JOB: "test:unit" } }), { NPM: "an-npm-token" });
+    }
+  },
+);
+
+test("adoption names the keys and roles that may be another's", async () => {
+  const [first, second] = ["m1", "m2"].map((name) => poolOn(vault, name, { auth: { mount: "was-shared" } }));
+  const { kid } = JSON.parse((await first.cli(["keygen", "--json"])).stdout);
+  await second.cli(["keygen"]);
+  for (const host of [first, second]) await byRelease("0.2.0", host);
+  await vault.write("auth/was-shared/role/theirs", {
+    role_type: "jwt",
+    user_claim: "sub",
+    bound_audiences: ["a"],
+  });
+  expect((await second.setup()).stderr).toMatch(new RegExp(`keys .*${kid}.*the roles theirs`));
+  expect((await second.setup()).stderr).toBe("");
+  await expectUntouched(first, "belongs to the pool m2");
+});
+
 test("what an admin has set stays, and a key that it rules out is not added", async () => {
   const host = pool("tuned");
   await host.setup();
@@ -155,6 +189,23 @@ test("a role stays for as long as a rule names it", async () => {
     "auth/jobguard-named/role/rule-other",
   ]);
   expect(await host.roles()).toEqual(["guard", "rule-publish"]);
+});
+
+test("with tiers, so does one that a document in Vault names", async () => {
+  await pool("tiered").setup();
+  await vault.put("secret/tiered", {
+    policy: JSON.stringify({ version: 1, allow: [{ ...APP, role: "rule-publish" }] }),
+  });
+  const host = pool("tiered");
+  host.setPolicy({ pool: "tiered", vault: { address: vault.address }, include: { vault: "secret/tiered" } });
+  // This token may not read the document.
+  for (const token of [await setupToken(vault, "tiered"), "root"]) {
+    expect(await host.cli(["vault", "setup"], { env: { VAULT_TOKEN: token } })).toMatchObject({ status: 0 });
+    expect(await host.roles()).toContain("rule-publish");
+  }
+  await vault.put("secret/tiered", { policy: "version: 1" });
+  await host.setup();
+  expect(await host.roles()).not.toContain("rule-publish");
 });
 
 test("the dry run, the report and the requests name the same objects", async () => {
@@ -196,16 +247,6 @@ describe("a refusal by Vault", () => {
     });
     const other = pool("wider", { token: await setupToken(vault, "narrow") });
     expect((await other.setup()).stderr).toContain('needs ["read"] on sys/policies/acl/jobguard-wider-');
-  });
-
-  test("a token that may not delete a role still sets up, and is told what it risks", async () => {
-    const token = await setupToken(vault, "nodelete", ["create", "read", "update", "list"]);
-    const host = pool("nodelete", { token });
-    expect(await host.setup()).toMatchObject({
-      status: 0,
-      stderr: expect.stringContaining("a set-up at the same time"),
-    });
-    expect(await host.roles()).toEqual(["guard", "rule-publish"]);
   });
 
   test("an issuer that it cannot reach is not blamed on the token", async () => {

@@ -13,7 +13,7 @@ import type { Survey } from "../vault/apply";
 import { expectNoneLosesGrant, expectRoomInVault } from "../vault/joining";
 import { hostsKey } from "../vault/keys/files";
 import { personalSession } from "../vault/session";
-import { planPool, warningsOf } from "../vault/setup";
+import { planPool } from "../vault/setup";
 import { Verifier } from "../vault/verify";
 import { planFor, type InstallOptions } from "./host";
 import { planPolicy, type Answers } from "./init-policy";
@@ -52,7 +52,12 @@ async function setUpVault(named: NamedPolicy, ownKey: string | undefined, env: E
     ...[
       ...setup.warnings,
       ...setup.done.warnings,
-      ...warningsOf(plan),
+      ...plan.warnings,
+      ...(plan.kept.length > 0
+        ? [
+            `the pool has the roles ${plan.kept.join(", ")}, which this host's policy lacks. If other hosts use them, give all hosts one policy, since \`jobguard vault setup\` removes what its own policy lacks`,
+          ]
+        : []),
       ...findings.map(({ message }) => message),
     ].map((text) => `warning: ${text}.`),
   ];

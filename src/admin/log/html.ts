@@ -8,15 +8,17 @@ export const escape = (text: string | number): string =>
 const LONG_NAME = 32;
 const AFTER_SLASHES = /(?<=\/)(?!\/)/;
 const BEFORE_A_DOT = /(?=\.\w)/;
+const AFTER_HYPHENS = /(?<=\w-)/;
 
 const splitIfLong = (name: string, at: RegExp): string[] =>
   name.length > LONG_NAME ? name.split(at) : [name];
 
-/** Text that breaks only at spaces, and between the parts of a long path or domain. A browser would also break `ci-07` at its hyphen. */
+/** Text that breaks only at spaces, and between the parts of a long path, domain or pod's name. A browser would also break `ci-07` at its hyphen. */
 export const words = (text: string): string =>
   inert(text).replace(/\S+/g, (word) =>
     splitIfLong(word, AFTER_SLASHES)
       .flatMap((part) => splitIfLong(part, BEFORE_A_DOT))
+      .flatMap((part) => splitIfLong(part, AFTER_HYPHENS))
       .map((part) => (/^\w+$/.test(part) ? part : `<span>${escape(part)}</span>`))
       .join("<wbr>"),
   );

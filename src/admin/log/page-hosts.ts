@@ -1,4 +1,5 @@
 import { count } from "../../base/text";
+import { DAY } from "./health";
 import { byUrgency, hostsHeadline, lengthOf, showTime, type Fleet, type HostRow } from "./hosts";
 import { escape, htmlTable, words } from "./html";
 
@@ -9,18 +10,30 @@ const time = (iso: string): string => `<time>${showTime(iso)}</time>`;
 const more = (left: number): string =>
   left > 0 ? `<p class="quiet">And ${left} more, which <code>jobguard log --hosts</code> lists.</p>` : "";
 
-/** It leads the page, with the host that has failed for longest. */
+/** It leads the page: first the hosts that still fail at the log's end, and of those the one that has failed for longest. */
 export function failingSection({ hosts }: Fleet): string {
-  const items = hosts.toSorted(byUrgency).flatMap(({ host, pool, failing }) => {
+  const end = hosts.reduce((latest, { last_job }) => Math.max(latest, Date.parse(last_job)), 0);
+  const isQuiet = ({ last_job }: HostRow): boolean => end - Date.parse(last_job) > DAY;
+  // A machine that is thrown away after its job never gets past its fault.
+  const isGone = (host: HostRow): boolean => host.failing !== null && host.jobs <= 2 && isQuiet(host);
+  const gone = hosts.filter(isGone).length;
+  const earlier =
+    gone > 0
+      ? `<p class="quiet">${count(gone, "machine")} with only a job or two failed earlier than the log's last day.</p>`
+      : "";
+  const ranked = hosts
+    .filter((host) => !isGone(host))
+    .sort((a, b) => Number(isQuiet(a)) - Number(isQuiet(b)) || byUrgency(a, b));
+  const items = ranked.flatMap(({ host, pool, failing }) => {
     if (!failing) return [];
     const { since, last, code, reason } = failing;
     const period = since === last ? `at ${time(last)}` : `from ${time(since)} to ${time(last)}`;
     return `<li><p class="bad">${words(host)} has failed ${lengthOf(failing)}</p><p>${words(`${code}: ${reason}`)}</p>
 <p class="quiet">${pool ? `In the pool ${words(pool)}, ${period}` : period}</p></li>`;
   });
-  if (items.length === 0) return hosts.length > 0 ? "<p>No host is failing.</p>" : "";
+  if (items.length === 0) return hosts.length > 0 ? `<p>No host is failing.</p>${earlier}` : "";
   return `<h2>${count(items.length, "host")} ${items.length === 1 ? "is" : "are"} failing</h2>
-<ul class="failing">${items.slice(0, MOST_FAILING).join("\n")}</ul>${more(items.length - MOST_FAILING)}`;
+<ul class="failing">${items.slice(0, MOST_FAILING).join("\n")}</ul>${more(items.length - MOST_FAILING)}${earlier}`;
 }
 
 /** Tells whether another value of the field is commoner in the host's pool. */

@@ -9,6 +9,7 @@ import { usesVault } from "../../policy/needs";
 import type { Policy, Test } from "../../policy/policy";
 import { PolicyFault, ValueFault, type Problem } from "../../policy/problem";
 import type { LogReader } from "../../report/audit-reader";
+import { methodOf } from "../../stores/vault/applicant";
 import type { Session } from "../../stores/vault/client";
 import { Browser } from "../vault/browser";
 import { appFindings } from "../vault/github-app";
@@ -17,6 +18,7 @@ import { loadPolicy, type NamedPolicy } from "./load";
 import { replayLogs, type Against } from "./replay";
 import { personalSession } from "../vault/session";
 import { namingMistakes } from "../vault/rule-grants";
+import { runnerKeyFindings } from "../vault/keys/check";
 import { transitFindings } from "../vault/transit-check";
 import { Verifier, type VaultFinding } from "../vault/verify";
 
@@ -67,10 +69,8 @@ async function onServers(policy: Policy, env: Env): Promise<VaultFinding[]> {
   const session = (): Session => personalSession(policy, env);
   const inVault =
     usesVault(policy) || !policy.github ? await new Verifier(policy, session(), env).findings() : [];
-  const ofHosts =
-    policy.vault?.auth?.host && usesVault(policy)
-      ? await transitFindings(policy, new Browser(session()))
-      : [];
+  const ofLogin = { transit: transitFindings, "runner-key": runnerKeyFindings }[methodOf(policy)];
+  const ofHosts = ofLogin && usesVault(policy) ? await ofLogin(policy, new Browser(session())) : [];
   const onGitHub = (await appFindings(policy, env, session)).map(({ message, fix, rule }): VaultFinding => ({
     level: fix ? "error" : "warning",
     message: fix ? `${message}. ${fix}` : message,

@@ -13,6 +13,7 @@ import { readVaultText } from "../../stores/vault/document";
 import { ownAccounts, withSudoer, type Owners } from "../../system/owners";
 import { expectTrusted, openToOthers, readJobsFile } from "../../system/trusted";
 import { expectTrustedParts, includedFiles } from "../../system/trusted-policy";
+import { namedRoles } from "../vault/login-mount";
 import { AdminStore } from "../vault/refusals";
 import { personalSession, personalToken } from "../vault/session";
 import { forEachOrigin, includeAll, type Digests, type Documents } from "./digests";
@@ -142,13 +143,25 @@ export async function loadPolicy(
   return { policy, unread, digests };
 }
 
-/** With tiers, rules in Vault are not read: they must not widen what an OIDC role trusts. */
+/** The roles that a policy names, with all that it includes. Set-up's token need not be allowed to read that. */
+function rolesNamedIn(loading: ReturnType<typeof loadPolicy>): Promise<string[] | "unknown"> {
+  return loading.then(
+    ({ policy, unread }) => (unread.length > 0 ? "unknown" : namedRoles(policy)),
+    (error: unknown) => {
+      if (error instanceof Fault) return "unknown";
+      throw error;
+    },
+  );
+}
+
+/** With tiers, rules in Vault only keep the roles that they name: they must not widen what an OIDC role trusts. */
 export async function loadForSetup(
   named: NamedPolicy,
   standIns: string[] | undefined,
   env: Env,
-): Promise<{ policy: Policy; unread: string[] }> {
-  const byRule = trustedPolicy(named).vault?.grants === "rules";
-  const { policy, unread } = await loadPolicy(named, byRule ? standIns : [], byRule ? env : undefined, "act");
-  return { policy, unread: byRule ? unread : [] };
+): Promise<{ policy: Policy; unread: string[]; includedRoles?: string[] | "unknown" }> {
+  if (trustedPolicy(named).vault?.grants === "rules") return loadPolicy(named, standIns, env, "act");
+  const { policy, unread } = await loadPolicy(named, [], undefined, "act");
+  const includedRoles = unread.length > 0 ? await rolesNamedIn(loadPolicy(named, standIns, env, "act")) : [];
+  return { policy, unread: [], includedRoles };
 }

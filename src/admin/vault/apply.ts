@@ -80,9 +80,10 @@ export async function applySetup(run: Run, first: Survey): Promise<Planned> {
   for (let attempt = 1; ; attempt++) {
     const turn = new Turn(run.session, first.plan.authMount);
     const refusal = await ifAllowed(turn.take());
+    const tickets = `auth/${first.plan.authMount}/role/${TICKET_PREFIX}*`;
     if (refusal instanceof Forbidden) {
       run.done.warnings.push(
-        `your token needs ["create","read","update","delete"] on auth/${first.plan.authMount}/role/${TICKET_PREFIX}* to take turns, so a set-up at the same time can undo this one`,
+        `your token needs ["create","read","update","delete"] on ${tickets} to take turns, so a set-up at the same time can undo this one`,
       );
       return carryOut(run, run.session);
     }
@@ -94,6 +95,10 @@ export async function applySetup(run: Run, first: Survey): Promise<Planned> {
     };
     const [outcome] = await Promise.allSettled([carryOut({ ...run, survey }, turn.whileHeld, seen)]);
     if (await turn.end()) {
+      if (!turn.mayDelete)
+        run.done.warnings.push(
+          `your token needs ["delete"] on ${tickets}, so this run leaves such a role, which grants nothing`,
+        );
       if (outcome.status === "rejected") throw outcome.reason;
       return outcome.value;
     }

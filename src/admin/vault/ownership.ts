@@ -1,5 +1,6 @@
 import { Fault } from "../../base/fault";
 import { digText, type Fields } from "../../base/json";
+import { GUARD_ROLE } from "../../stores/vault/grant";
 import type { Browser } from "./browser";
 import { isMadeBySetup, isSetupsName, type LoginMount } from "./login-mount";
 import { markOf, ownerIn, POLICIES, policyName, type Owner, type Write } from "./marks";
@@ -92,4 +93,23 @@ export async function removalsOf(
     (await browser.read(path)) && !(await whyForeign(browser, mount, { pool, mount: mount.path }, path));
   // The policy goes first, since a role that is left over is found again by the next run.
   return [...(isOwn ? [path] : []), `auth/${mount.path}/role/${role}`];
+}
+
+/** When 0.2.0 set a second pool up on a mount, it left the first one's keys there, and no other trace of it. */
+export async function adoptionWarnings(
+  browser: Browser,
+  mount: LoginMount,
+  keys: string[],
+): Promise<string[]> {
+  const found = [
+    ...(keys.length > 1 ? [`the keys ${keys.join(", ")}`] : []),
+    ...(mount.others.length > 0 ? [`the roles ${mount.others.join(", ")}`] : []),
+  ];
+  if (mount.own.size === 0 || found.length === 0) return [];
+  const guard = await browser.read(POLICIES + policyName(mount.path, GUARD_ROLE));
+  return ownerIn(digText(guard, "policy"))
+    ? []
+    : [
+        `auth/${mount.path} is adopted with ${found.join(" and ")}. Every key there can sign for every role, so if the mount was ever shared, retire the keys and move the roles that are not this pool's`,
+      ];
 }

@@ -18,12 +18,12 @@ import { kvMountOf } from "../../stores/vault/store";
 import type { Browser } from "./browser";
 import { planKeys } from "./keys/plan";
 import type { KeyEntry } from "./keys/record";
-import { readSigningKey } from "./keys/signing";
+import { engineOf, readSigningKey } from "./keys/signing";
 import type { KeyWishes } from "./keys/wishes";
 import { expectOwnMount, namedRoles, readLoginMount, type LoginMount } from "./login-mount";
 import { markOf, POLICIES, policyName, type Write } from "./marks";
 import { ACCESSOR_VARIABLE, setupWrites, type Setup } from "./objects";
-import { expectOwnObjects, removalsOf } from "./ownership";
+import { adoptionWarnings, expectOwnObjects, removalsOf } from "./ownership";
 import { ruleGrants, runKeyNotes, type MountFinder } from "./rule-grants";
 import { issuerTrust, type IssuerOptions } from "./trust";
 
@@ -32,6 +32,8 @@ export interface SetupOptions extends IssuerOptions {
   /** False while some runners still have an earlier policy. */
   remove?: boolean;
   wishes: KeyWishes;
+  /** With tiers, the roles that the documents in Vault name. */
+  includedRoles?: string[] | "unknown";
   /** The record of keys as this run read it before it lost its turn, if it did. */
   seen?: KeyEntry[];
 }
@@ -44,6 +46,9 @@ export interface Planned extends Setup {
   notes: string[];
   /** Those of the notes that say where Vault is wider than the rules. */
   limits: string[];
+  warnings: string[];
+  /** The roles that stay although the policy does not need them. */
+  kept: string[];
   /** Whether the pool has been set up before. */
   isLive: boolean;
   /** Whether the plan was made without asking Vault. */
@@ -195,7 +200,15 @@ export async function planSetup(
   const signing = methodOf(policy) === "transit" && !oidc ? await readSigningKey(browser, pool) : undefined;
   const trust = oidc
     ? issuerTrust(options, mount.config)
-    : { keys: await planKeys(browser, mount, options.wishes, signing, options.seen) };
+    : {
+        keys: await planKeys(
+          browser,
+          mount,
+          options.wishes,
+          { signing, unusedEngine: await engineOf(browser, pool) },
+          options.seen,
+        ),
+      };
 
   const tier = mount.own.has("build") ? await browser.read(POLICIES + policyName(path, "build")) : undefined;
   const inUse = MOUNT_IN_TIER_POLICY.exec(digText(tier, "policy") ?? "")?.[1];
@@ -220,11 +233,24 @@ export async function planSetup(
   const missing: Write[] = [];
   if (isNeeded && !found) missing.push([`sys/mounts/${kvMount}`, { type: "kv", options: { version: "2" } }]);
   if (!mount.accessor) missing.push([`sys/auth/${path}`, { type: "jwt", description: markOf({ pool }) }]);
-  const stale = staleRoles(policy, mount, rules?.map(({ role }) => role) ?? [...TIERS]);
-  const [kept, removed] = options.remove === false ? [stale, []] : [[], stale];
+  const { includedRoles = [] } = options;
+  const wanted = [
+    ...(rules?.map(({ role }) => role) ?? TIERS),
+    ...(includedRoles === "unknown" ? [] : includedRoles),
+  ];
+  const stale = staleRoles(policy, mount, wanted);
+  const [kept, removed] = options.remove === false || includedRoles === "unknown" ? [stale, []] : [[], stale];
   const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...runKeyNotes(policy)] : [];
   return {
-    ...{ ...setup, limits, isLive, isBlind: browser.isBlind },
+    ...{ ...setup, limits, kept, isLive, isBlind: browser.isBlind },
+    warnings: [
+      ...("keys" in trust ? trust.keys.warnings : []),
+      ...(await adoptionWarnings(
+        browser,
+        mount,
+        "keys" in trust ? [...trust.keys.after.keys()].filter((id) => trust.keys.before.has(id)) : [],
+      )),
+    ],
     missing: [...missing, ...(signing?.missing ?? [])],
     removals: (await Promise.all(removed.map((role) => removalsOf(browser, mount, pool, role)))).flat(),
     notes: [
@@ -232,7 +258,7 @@ export async function planSetup(
       ...(rules ? limits : layoutNotes(policy, path, kvMount, inUse)),
       ...(kept.length > 0
         ? [
-            `The pool's key can still use the roles ${kept.join(", ")}. Run this without --no-remove once no runner needs them.`,
+            `The pool's key can still use the roles ${kept.join(", ")}. ${options.remove === false ? "Run this without --no-remove once no runner needs them" : "They stay until a token that can read the included documents shows that no rule names them"}.`,
           ]
         : []),
     ],

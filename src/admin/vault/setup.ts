@@ -26,13 +26,15 @@ export interface PoolSetup extends Survey {
   apply(): Promise<Planned>;
 }
 
-export const warningsOf = ({ trust }: Planned): string[] => ("keys" in trust ? trust.keys.warnings : []);
-
 const BLIND =
   "with no VAULT_TOKEN this assumes that each secret is on a KV v2 mount named by its first segment, that folders are spelled in a usual way, and that the pool has no other key or setting";
 
 export async function planPool(
-  { policy, unread }: { policy: Policy; unread: string[] },
+  {
+    policy,
+    unread,
+    includedRoles,
+  }: { policy: Policy; unread: string[] } & Pick<SetupOptions, "includedRoles">,
   options: PoolOptions,
   env: Env,
 ): Promise<PoolSetup> {
@@ -42,7 +44,7 @@ export async function planPool(
   const unseen = new Set<string>();
   const survey = async (seen?: KeyEntry[]): Promise<Survey> => {
     const browser = new Browser(session);
-    const plan = await planSetup(policy, { ...options, wishes, seen }, env, browser);
+    const plan = await planSetup(policy, { ...options, wishes, seen, includedRoles }, env, browser);
     const found = { plan, changes: await differences(browser, plan) };
     for (const warning of browser.warnings) unseen.add(warning);
     options.approve?.(found);

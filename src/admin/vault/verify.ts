@@ -8,7 +8,13 @@ import { guardPlaces, logsIn, needsVault, takes, usesVault, vaultSecretsOf } fro
 import type { Policy, Rule } from "../../policy/policy";
 import { fill, insertsOf, replaceInserts } from "../../secrets/path";
 import { splitKey, type Reference } from "../../secrets/reference";
-import { applicantFor, guardApplicant, methodOf, type Applicant } from "../../stores/vault/applicant";
+import {
+  applicantFor,
+  guardApplicant,
+  methodOf,
+  signsClaims,
+  type Applicant,
+} from "../../stores/vault/applicant";
 import type { Session } from "../../stores/vault/client";
 import { GUARD_ROLE, hasOwnGrant } from "../../stores/vault/grant";
 import { audiencesOf, authMount } from "../../stores/vault/login";
@@ -233,7 +239,7 @@ export class Verifier {
     if (!role) return `Vault has no role ${applicant.role}. ${setup}`;
     const wrongAudience = this.whyWrongAudience(applicant.role, role);
     if (wrongAudience) return wrongAudience;
-    const signed = methodOf(this.policy) === "runner-key";
+    const signed = signsClaims(this.policy);
     const why = await whyForbidden(this.browser, authMount(this.policy), { ...applicant, signed }, access);
     return (
       why &&

@@ -83,6 +83,14 @@ export class VaultAccess {
   }
 
   private async logIn(applicant: Applicant, deadline: Deadline): Promise<Token> {
+    const { role, earlier } = applicant;
+    return this.logInOnce(applicant, deadline).catch((error: unknown) => {
+      if (!earlier || !(error instanceof Fault) || !error.message.includes("validating claims")) throw error;
+      return this.logInOnce({ role, claims: earlier }, deadline);
+    });
+  }
+
+  private async logInOnce(applicant: Applicant, deadline: Deadline): Promise<Token> {
     const { client, identity } = this;
     if (methodOf(identity.settings) !== "transit") return login(client, identity, applicant, deadline);
     this.transit ??= import("./transit/login").then(({ TransitLogin }) => new TransitLogin(client, identity));

@@ -7,6 +7,8 @@ import { grantClaims, GUARD_ROLE, hasOwnGrant, roleOf } from "./grant";
 export interface Applicant {
   role: string;
   claims: Claims;
+  /** What a role that 0.2.0 wrote expects, if that differs. */
+  earlier?: Claims;
 }
 
 /** The events whose OIDC token shows that the repository's own people caused them. */
@@ -36,9 +38,10 @@ function asTier(settings: Settings, job: Job, rule: Rule | undefined, withRunKey
 
 export function applicantFor(settings: Settings, job: Job, rule?: Rule): Applicant {
   const tier = asTier(settings, job, rule, false);
-  return rule && hasOwnGrant(settings, rule)
-    ? { role: roleOf(rule), claims: grantClaims(settings, rule, job, tier.claims) }
-    : tier;
+  if (!rule || !hasOwnGrant(settings, rule)) return tier;
+  const claims = grantClaims(settings, rule, job, tier.claims);
+  const earlier = job.origin === "internal" ? claims : grantClaims(settings, rule, job, tier.claims, false);
+  return { role: roleOf(rule), claims, ...(earlier.scope !== claims.scope && { earlier }) };
 }
 
 /** The job's tier, with the claim that opens its run's key. That makes an entity for each run. */

@@ -97,8 +97,9 @@ export function fitsInPath(fact: string, value: string): boolean {
 }
 
 /** The claims that the rule's Vault policy templates. */
-function templatedClaims(settings: Settings, rule: Rule, job: Job): Claims {
+function templatedClaims(settings: Settings, rule: Rule, job: Job, spares: boolean): Claims {
   const isSpare = (fact: string): boolean =>
+    spares &&
     job.origin !== "internal" &&
     !fact.startsWith("repository") &&
     sharedOnlyFacts(settings, rule).includes(fact) &&
@@ -112,9 +113,9 @@ function templatedClaims(settings: Settings, rule: Rule, job: Job): Claims {
   return Object.fromEntries(pairs.filter(([, value]) => value && !SLASH_OR_WILDCARD.test(value)));
 }
 
-/** `claims` are those of any login. They stay, for Vault's audit log. */
-export function grantClaims(settings: Settings, rule: Rule, job: Job, claims: Claims): Claims {
-  const templated = templatedClaims(settings, rule, job);
+/** `claims` are those of any login. They stay, for Vault's audit log. Without `spares`, the result is as in 0.2.0. */
+export function grantClaims(settings: Settings, rule: Rule, job: Job, claims: Claims, spares = true): Claims {
+  const templated = templatedClaims(settings, rule, job, spares);
   return {
     ...claims,
     ...templated,

@@ -75,7 +75,7 @@ export function expectUsable(keys: NamedKey[], algorithms: string[]): void {
 }
 
 /** What a folder in git has beside its keys. */
-const NO_KEY_FILE = /^\.|^README|\.md$/i;
+const NO_KEY_FILE = /^\.|^README(?:\.txt)?$|\.md$/i;
 
 export function keysInFolder(folder: string): NamedKey[] {
   let names: string[];

@@ -5,7 +5,7 @@ import { authMount } from "../../../stores/vault/login";
 import type { Browser } from "../browser";
 import { expectOwnMount, readLoginMount } from "../login-mount";
 import { readRecord, trustedBy, type KeyEntry } from "./record";
-import { readSigningKey } from "./signing";
+import { engineOf, readSigningKey } from "./signing";
 
 export interface ListedKey {
   id: string;
@@ -28,8 +28,10 @@ export async function listKeys(browser: Browser, policy: Policy): Promise<Listed
   const record = new Map<string, KeyEntry>(
     (await readRecord(browser, mount.path)).map((each) => [each.id, each]),
   );
-  const signing =
-    methodOf(policy) === "transit" ? await readSigningKey(browser, policy.pool ?? "") : undefined;
+  // Also for a pool that has left transit, whose token may then no longer read the key.
+  const pool = policy.pool ?? "";
+  const found = (await engineOf(browser, pool)) ? readSigningKey(browser, pool) : undefined;
+  const signing = await (methodOf(policy) === "transit" ? found : found?.catch(() => undefined));
   for (const { id, name, made } of signing?.versions ?? [])
     if (trusted.has(id) || record.has(id))
       record.set(id, { version: 1, id, ...record.get(id), name, added: made });

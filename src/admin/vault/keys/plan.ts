@@ -30,17 +30,17 @@ const since = (entry: KeyEntry | undefined): string =>
     ? `was retired${entry.retired === "unknown" ? "" : ` on ${entry.retired.slice(0, 10)}`}`
     : "was taken off the mount";
 
-/** A key that `--retire-key` took away stays away while its file is still there, or the next merge would restore it. */
-function followFolder(ring: KeyRing, folder: NamedKey[], signs: boolean): void {
-  if (folder.length === 0 && !signs && ring.trusted.size > 0)
+/** The folder cannot restore a key that `--retire-key` took away, or the next merge or a revert would. */
+function followFolder(ring: KeyRing, folder: NamedKey[]): void {
+  if (folder.length === 0 && ring.trusted.size > 0)
     throw new Fault(
       "key",
       "the folder of --keys has no key, so nothing was changed",
-      "To leave the pool with none, first retire each with --retire-key.",
+      `Add the keys that hosts still use, or retire ${[...ring.trusted.keys()].join(", ")} with --retire-key.`,
     );
   for (const key of folder) {
     const entry = ring.record.get(key.id);
-    if (entry?.retired && entry.inFolder)
+    if (entry?.retired && !entry.byFolder)
       throw new Fault(
         "key",
         `the key ${labelOf(key)} ${since(entry)} and is still in the folder, so nothing was changed`,
@@ -49,7 +49,7 @@ function followFolder(ring: KeyRing, folder: NamedKey[], signs: boolean): void {
     ring.add(key, true);
   }
   for (const id of [...ring.trusted.keys(), ...ring.record.keys()])
-    if (!folder.some((key) => key.id === id)) ring.retire(id, { inFolder: undefined });
+    if (!folder.some((key) => key.id === id)) ring.retire(id, true);
 }
 
 /** Only the latest version is trusted, so that a rotation ends every JWT that was signed ahead. */
@@ -89,14 +89,19 @@ function describe(before: Map<string, string>, after: Map<string, string>, recor
   ];
 }
 
-function advice({ record, trusted }: KeyRing, { retire }: KeyWishes, signs: boolean): string[] {
-  const inFolder = retire.flatMap((id) => record.get(id) ?? []).filter((entry) => entry.inFolder);
-  return [
-    ...inFolder.map((entry) => `Also delete the key ${labelOf(entry)} from the folder that --keys names.`),
-    ...(signs && trusted.size > 0
-      ? [`Once no host uses a runner key, retire ${[...trusted.keys()].join(", ")} with --retire-key.`]
-      : []),
-  ];
+/** The signing key and runner keys are trusted side by side while a pool moves from one login to the other. */
+function otherKeys({ trusted }: KeyRing, signs: boolean, engine: string | undefined): string[] {
+  const ids = [...trusted.keys()].join(", ");
+  if (!ids) return [];
+  if (signs)
+    return [
+      `the mount also trusts ${ids}, which --rotate does not replace. Once no host uses such a key, retire it with --retire-key`,
+    ];
+  return engine
+    ? [
+        `the policy no longer uses transit, but whoever has a host's identity can still sign at ${engine}. Once no host needs that, retire the signing key that \`jobguard vault keys\` lists, and disable the engine`,
+      ]
+    : [];
 }
 
 /** `seen` is the record as this run read it before it lost its turn, if it did. */
@@ -104,10 +109,13 @@ export async function planKeys(
   browser: Browser,
   mount: LoginMount,
   wishes: KeyWishes,
-  signing: SigningKey | undefined,
+  { signing, unusedEngine }: { signing?: SigningKey; unusedEngine?: string },
   seen?: KeyEntry[],
 ): Promise<KeyPlan> {
-  const { named, folder, own, retire } = wishes;
+  // A file that holds a version of the signing key must not undo a rotation.
+  const isRunners = ({ id }: NamedKey): boolean => !signing?.versions.some((version) => version.id === id);
+  const [named, folder] = [wishes.named.filter(isRunners), wishes.folder?.filter(isRunners)];
+  const { own, retire } = wishes;
   const before = trustedBy(mount.config);
   const found = await ifAllowed(readRecord(browser, mount.path));
   const recorded = found instanceof Forbidden ? undefined : found;
@@ -132,11 +140,13 @@ export async function planKeys(
   if (seen) restore(ring, seen);
   // Transit has its own record of the signing key.
   for (const { id } of signing?.versions ?? []) ring.trusted.delete(id);
-  if (folder) followFolder(ring, folder, signing !== undefined);
+  if (folder) followFolder(ring, folder);
   for (const key of named) ring.add(key);
   if (own) warnings.push(...addOwn(ring, own));
   for (const id of retire) ring.retire(id);
   const after = signing ? withSigningKey(ring, signing, warnings) : ring.trusted;
+
+  warnings.push(...otherKeys(ring, signing !== undefined, unusedEngine));
 
   const given = [...named, ...(folder ?? []), ...(own ? [own] : []), ...(signing?.versions.slice(-1) ?? [])];
   const added = given.filter(({ id }) => after.has(id) && !before.has(id));
@@ -150,7 +160,6 @@ export async function planKeys(
     changes: describe(before, after, recorded ?? []),
     notes: [
       `${mount.path} trusts ${after.size > 0 ? count(after.size, "key") : "no key, so no job can log in"}.`,
-      ...advice(ring, wishes, signing !== undefined),
     ],
     warnings,
   };
@@ -158,7 +167,7 @@ export async function planKeys(
 
 /** For the first plan only. While a run waits for its turn, another may do the same. */
 export function expectPossible(
-  { before, after, recorded }: KeyPlan,
+  { before, after, recorded, warnings }: KeyPlan,
   wishes: KeyWishes,
   isNew: boolean,
 ): void {
@@ -173,7 +182,7 @@ export function expectPossible(
   if (isNew && after.size === 0)
     throw new Fault(
       "key",
-      "the pool would have no public key",
-      "Run `jobguard keygen`, or give --public-key.",
+      `the pool would have no public key${warnings.map((text) => `: ${text}`).join("")}`,
+      warnings.length > 0 ? undefined : "Run `jobguard keygen`, or give --public-key.",
     );
 }

@@ -16,8 +16,8 @@ const entry = v.object({
   name: v.optional(v.string()),
   added: v.optional(v.string()),
   retired: v.optional(v.string()),
-  /** For as long as the folder of `--keys` has it. */
-  inFolder: v.optional(v.literal(true)),
+  /** Retired only since the folder of `--keys` lacked it, which may therefore bring it back. */
+  byFolder: v.optional(v.literal(true)),
   pem: v.optional(v.string()),
 });
 
@@ -27,13 +27,13 @@ export const recordPath = (mount: string): string => POLICIES + policyName(mount
 
 export const recordText = (entries: KeyEntry[]): string =>
   entries
-    .map(({ version, id, name, added, retired, inFolder, pem }) => ({
+    .map(({ version, id, name, added, retired, byFolder, pem }) => ({
       version,
       id,
       name,
       added,
       retired,
-      inFolder,
+      byFolder,
       pem,
     }))
     .map((each) => `# ${inertJson(JSON.stringify(each))}\n`)

@@ -21,17 +21,17 @@ export class KeyRing {
     for (const { id, retired } of record) if (retired) this.trusted.delete(id);
   }
 
-  add({ id, pem, name }: NamedKey, inFolder?: true): void {
+  add({ id, pem, name }: NamedKey, renames = false): void {
     const known = this.trusted.has(id) ? { added: undefined, ...this.record.get(id) } : undefined;
     const fresh = { version: 1 as const, id, name, added: this.now, pem };
-    this.record.set(id, { ...fresh, ...known, ...(inFolder && { name, inFolder }) });
+    this.record.set(id, { ...fresh, ...known, ...(renames && { name }) });
     this.trusted.set(id, pem);
   }
 
-  retire(id: string, changes?: Partial<KeyEntry>): void {
+  retire(id: string, byFolder?: true): void {
     const known = this.record.get(id);
-    const retired = known?.retired ?? this.now ?? "unknown";
-    this.record.set(id, { version: 1, id, ...known, retired, pem: undefined, ...changes });
+    const retired = this.now ?? "unknown";
+    if (!known?.retired) this.record.set(id, { version: 1, id, ...known, retired, byFolder, pem: undefined });
     this.trusted.delete(id);
   }
 

@@ -30,6 +30,12 @@ function whyUnfit(key: unknown): string | undefined {
     : undefined;
 }
 
+/** The pool's Transit engine, if Vault has it. */
+export async function engineOf(browser: Browser, pool: string): Promise<string | undefined> {
+  const type = digText(await browser.read("sys/mounts"), `${transitMount(pool)}/`, "type");
+  return type === "transit" ? transitMount(pool) : undefined;
+}
+
 export async function readSigningKey(browser: Browser, pool: string): Promise<SigningKey> {
   const [mount, path] = [transitMount(pool), signingKeyPath(pool)];
   const engine = dig(await browser.read("sys/mounts"), `${mount}/`);

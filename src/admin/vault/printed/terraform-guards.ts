@@ -36,7 +36,7 @@ function namedAgain({ trust }: Planned): string[] {
 export function withRetired(id: string, record: string): Code {
   const [mark = "", ...entries] = record.trim().split("\n");
   const known = expression(entries.map((line) => digText(parseJson(line.slice(1)), "id")));
-  const kept = `[for id, line in local.${id}-retired : replace(line, ${quoted(',"inFolder":true')}, "") if !contains(${known}, id)]`;
+  const kept = `[for id, line in local.${id}-retired : line if !contains(${known}, id)]`;
   return code(
     `format("%s\\n%s\\n", ${quoted(mark)}, join("\\n", sort(concat(${expression(entries)}, ${kept}))))`,
   );
