@@ -80,41 +80,47 @@ function describes(gaps, rule, field, job, fact, server) {
   );
 }
 
+/** The rule that would take the job if the rule's gaps were part of the policy. `loose` are the facts that they describe. */
+function takerOf(policy, rule, gaps, job, loose, inPath) {
+  const unmet = gaps.unmet.filter((field) => !inPath.map(fieldOf).includes(field));
+  const wider = { ...rule };
+  for (const field of [...loose.map(fieldOf), ...unmet])
+    wider[field] = field === "origin" ? ["**"] : undefined;
+  // A note on a value that the rule itself refuses holds whatever other rules say of that value.
+  const foreign = loose.filter((fact) => !admits(rule, fact, job)).map(fieldOf);
+  const stays = (other) =>
+    !gaps.rivals.join().includes(`"${other.name}"`) && !foreign.some((field) => other[field]);
+  const allow = policy.allow.flatMap((each) => (each === rule ? wider : stays(each) ? each : []));
+  const taker = ruleOf({ deny: policy.deny.filter(stays), allow }, job);
+  return taker === wider ? rule : taker;
+}
+
 function excusesPath(policy, rule, gaps, [name, reference], template, text, server) {
-  const rivals = gaps.rivals.join();
-  const stays = (other) => !rivals.includes(`"${other.name}"`);
+  const isShared = name !== "" && !rule.secrets?.[name];
+  const gives = (taker) =>
+    name === ""
+      ? taker === rule
+      : referencesOf(policy, taker).some(([, { path }]) => path === reference.path);
   for (const facts of readings(template, text, { pool: policy.pool })) {
     const inPath = Object.keys(facts).filter((fact) => fact !== "pool");
     const looseFor = new Map();
     for (const job of jobsWith(policy, rule, facts)) {
-      if (!looseFor.has(job.repository))
-        looseFor.set(
-          job.repository,
-          inPath.filter((fact) => describes(gaps, rule, fieldOf(fact), job, fact, server)),
-        );
+      const isLoose = (fact) => describes(gaps, rule, fieldOf(fact), job, fact, server);
+      if (!looseFor.has(job.repository)) looseFor.set(job.repository, inPath.filter(isLoose));
       const loose = looseFor.get(job.repository);
-      const fields = loose.map(fieldOf);
-      const others = inPath.filter((fact) => !loose.includes(fact));
-      const unmet = gaps.unmet.filter((field) => !inPath.map(fieldOf).includes(field));
-      const wider = {
-        ...rule,
-        ...Object.fromEntries([...fields, ...unmet].map((field) => [field, undefined])),
-      };
-      if (unmet.includes("origin")) wider.origin = ["**"];
-      const rules = policy.allow.flatMap((each) => (each === rule ? wider : stays(each) ? each : []));
-      const taker = ruleOf({ deny: policy.deny.filter(stays), allow: rules }, job);
-      const isForShared = job.origin === "internal" || (gaps.shared.length > 0 && "origin" in facts);
+      const [fields, others] = [loose.map(fieldOf), inPath.filter((fact) => !loose.includes(fact))];
+      const isOfItsOrigins =
+        isShared && gaps.shared.length > 0 && "origin" in facts && admits(rule, "origin", job);
+      const reader = isOfItsOrigins ? { ...job, origin: "internal" } : job;
+      const taker = takerOf(policy, rule, gaps, reader, loose, inPath);
       const tame = Object.fromEntries([...loose, ...fields].map((each) => [each, PLAIN_JOB[each] ?? "7"]));
-      const asTaken = taker === wider ? rule : taker;
       if (
         taker &&
-        (name === ""
-          ? asTaken === rule
-          : referencesOf(policy, asTaken).some(([, { path }]) => path === reference.path)) &&
-        (name === "" || rule.secrets?.[name] || isForShared) &&
+        gives(taker) &&
+        (!isShared || reader.origin === "internal") &&
         isPossible(policy, { ...job, ...tame }) &&
         others.every((fact) => filled(`\${${fact}}`, job) === facts[fact]) &&
-        // A value that the rule itself takes must not pass because another of the same field is excused.
+        // A value that no gap describes must not pass because another of the same field is excused.
         others.every((fact) => !fields.includes(fieldOf(fact)) || admits(rule, fact, job))
       )
         return true;
