@@ -336,6 +336,7 @@ test.each([
   [{ repository: ["acme/app", "other/web"] }, "Write a rule for each owner"],
   [{ repository: ["acme/*", "!acme/web"] }, "Vault knows no exceptions"],
   [{ repository: undefined, repository_id: 1001 }, "for any repository, since the rule names none"],
+  [{}, "can read every key and version"],
   [{ secrets: { A: "nowhere/a#b" } }, "no mount was found for A"],
   [
     { secrets: { A: { vault: "pki/issue/web", post: { common_name: "${repository_name}" } } } },

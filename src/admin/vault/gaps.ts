@@ -2,7 +2,7 @@ import type { Claims } from "../../identity/claims";
 import { ORIGINS } from "../../job";
 import { wantedBy } from "../../policy/decide";
 import type { FieldName } from "../../policy/fields";
-import { takes } from "../../policy/needs";
+import { takes, vaultSecretsOf } from "../../policy/needs";
 import { anyCase } from "../../policy/pattern";
 import type { Policy, Rule } from "../../policy/policy";
 import { insertsOf, replaceInserts } from "../../secrets/path";
@@ -146,3 +146,9 @@ export const otherRolesNotes = (policy: Policy): string[] =>
           ]),
     ]),
   );
+
+/** Nearly every rule has this gap and none can close it, so it is said once for the pool. */
+export const wholeSecretsNotes = (policy: Policy): string[] =>
+  policy.allow.some((rule) => vaultSecretsOf(policy, rule).some(([, { key, version }]) => key ?? version))
+    ? [`Vault grants whole secrets, so ${KEY} read every key and version of those that the rules name.`]
+    : [];

@@ -16,6 +16,7 @@ import { audiencesOf, authMount } from "../../stores/vault/login";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
 import { kvMountOf } from "../../stores/vault/store";
 import type { Browser } from "./browser";
+import { otherRolesNotes, wholeSecretsNotes } from "./gaps";
 import { planKeys } from "./keys/plan";
 import type { KeyEntry } from "./keys/record";
 import { engineOf, readSigningKey } from "./keys/signing";
@@ -24,7 +25,7 @@ import { expectOwnMount, namedRoles, readLoginMount, type LoginMount } from "./l
 import { markOf, POLICIES, policyName, type Write } from "./marks";
 import { ACCESSOR_VARIABLE, setupWrites, type Setup } from "./objects";
 import { adoptionWarnings, expectOwnObjects, removalsOf } from "./ownership";
-import { ruleGrants, runKeyNotes, type MountFinder } from "./rule-grants";
+import { ruleGrants, type MountFinder } from "./rule-grants";
 import { issuerTrust, type IssuerOptions } from "./trust";
 
 export interface SetupOptions extends IssuerOptions {
@@ -240,7 +241,7 @@ export async function planSetup(
   ];
   const stale = staleRoles(policy, mount, wanted);
   const [kept, removed] = options.remove === false || includedRoles === "unknown" ? [stale, []] : [[], stale];
-  const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...runKeyNotes(policy)] : [];
+  const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...otherRolesNotes(policy)] : [];
   return {
     ...{ ...setup, limits, kept, isLive, isBlind: browser.isBlind },
     warnings: [
@@ -255,7 +256,7 @@ export async function planSetup(
     removals: (await Promise.all(removed.map((role) => removalsOf(browser, mount, pool, role)))).flat(),
     notes: [
       ...("keys" in trust ? trust.keys.notes : [`${path} trusts ${trust.issuer}.`]),
-      ...(rules ? limits : layoutNotes(policy, path, kvMount, inUse)),
+      ...(rules ? [...wholeSecretsNotes(policy), ...limits] : layoutNotes(policy, path, kvMount, inUse)),
       ...(kept.length > 0
         ? [
             `The pool's key can still use the roles ${kept.join(", ")}. ${options.remove === false ? "Run this without --no-remove once no runner needs them" : "They stay until a token that can read the included documents shows that no rule names them"}.`,

@@ -21,8 +21,6 @@ import { rulesBefore } from "./rivals";
 import { discover, spellingsOf, templatedMounts, type Bounds, type Found } from "./spellings";
 import { boundOf, fieldOf, formsOf, globsOf, isRepositoryClaim, type Bound } from "./templates";
 
-export { otherRolesNotes as runKeyNotes } from "./gaps";
-
 /** What Vault is to let one rule do. */
 export interface RuleGrant {
   role: string;
