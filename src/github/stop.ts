@@ -62,7 +62,11 @@ function closeStreams(): void {
  * A hook that only fails lets `always()`, `pre` and `post` steps run. A Worker that shuts down lets none, and
  * shows that it does by a SIGINT to its child. `wasInterrupted` says that a SIGINT has come already.
  */
-export async function stopJob(wasInterrupted: boolean, worker = workerToStop()): Promise<void> {
+export async function stopJob(
+  wasInterrupted: boolean,
+  worker = workerToStop(),
+  sigtermWait = SIGTERM_WAIT,
+): Promise<void> {
   if (worker === undefined || !signal(worker, 0)) {
     const cause =
       worker === undefined
@@ -100,5 +104,5 @@ export async function stopJob(wasInterrupted: boolean, worker = workerToStop()):
   // On Windows, and on .NET 10, this ends the process at once.
   signal(worker, "SIGTERM");
   // No SIGINT comes in a cancelled run, or to a hook that another hook started. The Worker's log tells instead.
-  if (!(await heededWithin(SIGTERM_WAIT, loggedShutdown))) signal(worker, "SIGKILL");
+  if (!(await heededWithin(sigtermWait, loggedShutdown))) signal(worker, "SIGKILL");
 }

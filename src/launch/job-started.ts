@@ -64,6 +64,8 @@ async function judge(): Promise<Verdict> {
 }
 
 const WRAPPER_POLL = 200;
+/** SIGKILL has to come within the Worker's five seconds. */
+const ORPHANS_WAIT = 3000;
 let stopping: Promise<void> | undefined;
 
 /**
@@ -72,7 +74,7 @@ let stopping: Promise<void> | undefined;
  */
 function stopIfOrphaned(): void {
   if (stopping || !WORKER_PID || signal(Number(WRAPPER_PID), 0)) return;
-  stopping = stopJob(false, Number(WORKER_PID));
+  stopping = stopJob(false, Number(WORKER_PID), ORPHANS_WAIT);
   signal(process.pid, "SIGHUP");
 }
 

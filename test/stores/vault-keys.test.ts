@@ -194,6 +194,25 @@ describe("--keys", () => {
     rmSync(join(pool.folder, "keys/readme-builder.pub"));
   });
 
+  test("nor one that left in any other way, once --retire-key has named it or it was taken off by hand", async () => {
+    const own = poolOn(vault, "ways");
+    const follow = (...keys) => (
+      own.write("keys/all.pub", keys.map(({ pem }) => pem).join("")),
+      own.setup("--keys", "keys")
+    );
+    await follow(a, b, c);
+    await follow(b, c);
+    expect(await own.setup("--retire-key", a.id)).toMatchObject({ status: 0 });
+    expect(await follow(a, b, c)).toMatchObject({ status: 2 });
+    await vault.write("auth/jobguard-ways/config", {
+      jwt_validation_pubkeys: [c.pem],
+      bound_issuer: "jobguard",
+    });
+    await follow(c);
+    expect((await follow(b, c)).stderr).toContain("was taken off the mount and is still in the folder");
+    expect(await own.trusted()).toEqual([c.id]);
+  });
+
   const weak = generateKeyPairSync("rsa", { modulusLength: 1024 }).publicKey.export({
     type: "spki",
     format: "pem",

@@ -178,14 +178,14 @@ function writesOf({ name, login, policy, isBatch, isBare = false }: Role, setup:
   ];
 }
 
-/** A run can be killed between the two. The record then never has a key as trusted that was not, nor the reverse. */
+/** A run can be killed between the two. A key is recorded only once it is on the mount, or it would look taken off. */
 function trustWrites({ authMount, layout, trust, config }: Setup): Write[] {
   const write: Write = [`auth/${authMount}/config`, configFor(trust, config)];
   if (!("keys" in trust) || !trust.keys.record?.length) return [write];
   const { before, after, record } = trust.keys;
   const policy = marked({ pool: layout.pool, mount: authMount }, recordText(record));
   const recording: Write = [recordPath(authMount), { policy }];
-  return [...before.keys()].every((id) => after.has(id)) ? [write, recording] : [recording, write];
+  return [...after.keys()].some((id) => !before.has(id)) ? [write, recording] : [recording, write];
 }
 
 /** All that follows enabling the mounts. Each write can be repeated. */

@@ -30,8 +30,8 @@ const since = (entry: KeyEntry | undefined): string =>
     ? `was retired${entry.retired === "unknown" ? "" : ` on ${entry.retired.slice(0, 10)}`}`
     : "was taken off the mount";
 
-/** The folder cannot restore a key that `--retire-key` took away, or the next merge or a revert would. */
-function followFolder(ring: KeyRing, folder: NamedKey[]): void {
+/** The folder restores only a key that it took away itself, or the next merge or a revert would restore one that leaked. */
+function followFolder(ring: KeyRing, folder: NamedKey[], isNew: boolean): void {
   if (folder.length === 0 && ring.trusted.size > 0)
     throw new Fault(
       "key",
@@ -40,7 +40,8 @@ function followFolder(ring: KeyRing, folder: NamedKey[]): void {
     );
   for (const key of folder) {
     const entry = ring.record.get(key.id);
-    if (entry?.retired && !entry.byFolder)
+    // A mount that is enabled anew has lost all its keys, and not only that one.
+    if (ring.wasDropped(key.id) && !entry?.byFolder && (entry?.retired || !isNew))
       throw new Fault(
         "key",
         `the key ${labelOf(key)} ${since(entry)} and is still in the folder, so nothing was changed`,
@@ -48,8 +49,7 @@ function followFolder(ring: KeyRing, folder: NamedKey[]): void {
       );
     ring.add(key, true);
   }
-  for (const id of [...ring.trusted.keys(), ...ring.record.keys()])
-    if (!folder.some((key) => key.id === id)) ring.retire(id, true);
+  for (const id of [...ring.trusted.keys()]) if (!folder.some((key) => key.id === id)) ring.retire(id, true);
 }
 
 /** Only the latest version is trusted, so that a rotation ends every JWT that was signed ahead. */
@@ -126,10 +126,11 @@ export async function planKeys(
   );
   const warnings: string[] = [];
   if (found instanceof Forbidden) {
-    if (own && mount.config && !before.has(own.id))
+    const unnamed = [...(folder ?? []), ...(own ? [own] : [])].find(({ id }) => !before.has(id));
+    if (unnamed && mount.config)
       throw new Fault(
         "key",
-        `this host's key may be a retired one: ${found.message}`,
+        `the key ${labelOf(unnamed)} may be a retired one: ${found.message}`,
         `Name the key with --public-key. ${found.hint}`,
       );
     warnings.push(
@@ -140,7 +141,7 @@ export async function planKeys(
   if (seen) restore(ring, seen);
   // Transit has its own record of the signing key.
   for (const { id } of signing?.versions ?? []) ring.trusted.delete(id);
-  if (folder) followFolder(ring, folder);
+  if (folder) followFolder(ring, folder, !mount.config);
   for (const key of named) ring.add(key);
   if (own) warnings.push(...addOwn(ring, own));
   for (const id of retire) ring.retire(id);
@@ -171,7 +172,10 @@ export function expectPossible(
   wishes: KeyWishes,
   isNew: boolean,
 ): void {
-  const absent = wishes.retire.find((id) => !before.has(id));
+  // One that left in another way can still be retired for good.
+  const isLeft = (id: string): boolean =>
+    recorded?.some((entry) => entry.id === id && (!entry.retired || entry.byFolder)) ?? false;
+  const absent = wishes.retire.find((id) => !before.has(id) && !isLeft(id));
   const entry = recorded?.find(({ id }) => id === absent);
   if (absent && !isNew)
     throw new Fault(

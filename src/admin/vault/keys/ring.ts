@@ -30,8 +30,8 @@ export class KeyRing {
 
   retire(id: string, byFolder?: true): void {
     const known = this.record.get(id);
-    const retired = this.now ?? "unknown";
-    if (!known?.retired) this.record.set(id, { version: 1, id, ...known, retired, byFolder, pem: undefined });
+    const retired = known?.retired ?? this.now ?? "unknown";
+    this.record.set(id, { version: 1, id, ...known, retired, byFolder, pem: undefined });
     this.trusted.delete(id);
   }
 
