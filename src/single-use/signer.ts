@@ -10,7 +10,7 @@ import type { Env } from "../base/files";
 import { VaultClient } from "../stores/vault/client";
 import { vaultConnection } from "../stores/vault/connection";
 import type { SignAnswer, SignRequest } from "../stores/vault/transit/root-signer";
-import { HostSigner } from "../stores/vault/transit/signer";
+import { HostSigner } from "../stores/vault/transit/host-signer";
 import { environmentFilesOf, environmentOf } from "../system/runners";
 import { expectTrusted } from "../system/trusted";
 import { unitNamed } from "../system/units";

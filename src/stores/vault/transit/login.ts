@@ -6,7 +6,8 @@ import type { VaultClient } from "../client";
 import { audiencesOf, authMount, HostFault, loginAt, type Identity, type Token } from "../login";
 import { POOL_FIXES, type Fixes } from "../login-fixes";
 import { MOST_BEHIND } from "../signing-key";
-import { HostSigner, type Signer } from "./signer";
+import { HostSigner } from "./host-signer";
+import type { Signer } from "./signer";
 
 const UNTRUSTED = /no known key/;
 const FIXES: Fixes = [
