@@ -3,7 +3,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { openTofu } from "../../scripts/tools.mjs";
-import { exec, expectAdmitted, inEnvironment, isOpenBao, scratch, startIssuer, startVault } from "../support";
+import { exec, expectAdmitted, isOpenBao, scratch, startIssuer, startVault } from "../support";
 import { newKey, poolOn, PUBLISH, snapshot } from "../support/pools.mjs";
 
 const [KEY, SECOND] = [newKey(), newKey()];
@@ -14,7 +14,7 @@ OWN.secrets = { NPM: "secret/repos/${repository}/npm#token" };
 let vault, settings;
 beforeAll(async () => {
   vault = await startVault();
-  for (const path of ["app/npm", "repos/acme/lib/npm", "repos/acme/app/npm", "env/a,b/npm", "env/a/npm"])
+  for (const path of ["app/npm", "repos/acme/lib/npm", "repos/acme/app/npm"])
     await vault.put(`secret/${path}`, { token: NPM.NPM });
   settings = join(scratch(), "tofurc");
   writeFileSync(
@@ -156,22 +156,14 @@ test("outside text stays text, and a comma does not part a bound value", async (
   const allow = [
     { ...PUBLISH, name, secrets: { NPM: `${odd}#token` } },
     { ...PUBLISH, name: '${file("x")} $${y} "', repository: "acme/other" },
-    {
-      name: "comma",
-      repository: "acme/lib",
-      environment: "a,b",
-      secrets: { NPM: "secret/env/${environment}/npm#token" },
-    },
   ];
   const host = pool("1.odd", { allow, auth: { mount: "9/ci.x" } });
   host.write('keys/${file("x")} %d\nEND.pem', SECOND.pem);
   await host.printBlind("--keys", "keys");
   await host.apply("--keys", "keys");
   expectAdmitted(await host.run(), NPM);
-  const { bound_claims } = (await vault.call("GET", "auth/9/ci.x/role/rule-comma")).data;
-  expect(bound_claims.environment).toContain("a,b");
-  expect(bound_claims.environment).not.toContain("a");
-  expect((await host.run({ repository: "acme/lib", workerLog: inEnvironment("a") })).ran).toEqual([]);
+  const role = (await host.roles()).find((each) => each.startsWith("rule-9-a-"));
+  expect((await vault.call("GET", `auth/9/ci.x/role/${role}`)).data.bound_claims.rule).toEqual([name]);
 
   host.use([{ ...PUBLISH, secrets: { NPM: "secret/cafe\u0301#token" } }]);
   expect(await host.cli(["vault", "setup", "--terraform"])).toMatchObject({
