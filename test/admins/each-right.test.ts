@@ -28,7 +28,9 @@ async function tokenFor(rights) {
 }
 
 const rightsOf = async (host, ...flags) =>
-  JSON.parse((await host.admin(["vault", "rights", "--json", ...flags])).stdout).rights;
+  JSON.parse(
+    (await host.cli(["vault", "rights", "--json", ...flags], { env: { VAULT_TOKEN: "root" } })).stdout,
+  ).rights;
 
 const keyOf = ({ path }, capability) => `${capability} ${path}`;
 
@@ -87,6 +89,7 @@ test("set-up needs each of its rights, with rules and transit", async () => {
     await removePool("each");
     use([PUBLISH]);
     const change = async () => {
+      await host.setup("--public-key", "one.pem");
       use([{ name: "plain", repository: "acme/app" }]);
       for (const role of ["guard", "rule-own"])
         await vault.write(`auth/jobguard-each/role/${role}`, { role_type: "jwt", token_ttl: 7 });
@@ -95,8 +98,8 @@ test("set-up needs each of its rights, with rules and transit", async () => {
         await vault.write("auth/jobguard-each/role/setup-turn-0", DEAD_TICKET);
     };
     const [first, later] = [
-      ["vault", "setup", "--public-key", "one.pem"],
-      ["vault", "setup", "--rotate"],
+      ["vault", "setup"],
+      ["vault", "setup", "--rotate", "--retire-key", "one.pem"],
     ];
     return firstComplaint(host, await tokenFor(rights), first, change, later);
   };

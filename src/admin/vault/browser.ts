@@ -25,7 +25,7 @@ export class Browser {
   get warnings(): string[] {
     return [...this.unlisted].map(
       (folder) =>
-        `your token needs ["list"] on ${folder} to see how the names there are spelled. Without that, a role accepts only the usual spellings`,
+        `your token needs ["list"] on ${folder} to see the names there. Without that, only the usual spellings are granted or checked`,
     );
   }
 

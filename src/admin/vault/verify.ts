@@ -19,11 +19,11 @@ import type { Session } from "../../stores/vault/client";
 import { GUARD_ROLE, hasOwnGrant } from "../../stores/vault/grant";
 import { audiencesOf, authMount } from "../../stores/vault/login";
 import { apiPath, type Mount } from "../../stores/vault/mounts";
-import { VaultStore } from "../../stores/vault/store";
 import { whyForbidden, type Access } from "./acl";
 import { Browser } from "./browser";
 import { outdatedRoles } from "./outdated";
 import { guardPathsOf } from "./plan";
+import { AdminStore } from "./refusals";
 import { namingMistakes } from "./rule-grants";
 import { ANY, sampleJobs } from "./sample-jobs";
 
@@ -73,6 +73,7 @@ export class Verifier {
     }
     if (unnamed.length === 0 && !found.some(({ level }) => level === "error"))
       found.push(...(await this.ofRoles()), ...(await this.ofAudiences()));
+    found.push(...this.browser.warnings.map((message) => ({ level: "warning" as const, message })));
     const shown = found.map((finding) => ({ ...finding, message: finding.message.replaceAll(ANY, "*") }));
     return [...new Map(shown.map((finding) => [finding.message, finding])).values()];
   }
@@ -255,13 +256,11 @@ export class Verifier {
   private async whyMissing(mount: Mount, { path, key, version }: Reference): Promise<string | undefined> {
     if (!mount.kv) return `${path} is not on a KV mount`;
     const id = `${path}\n${version}`;
-    const store = new VaultStore(this.session, { kv: { [mount.path]: mount.kv } });
+    const store = new AdminStore(this.session, { kv: { [mount.path]: mount.kv } });
     const reading = this.keys.get(id) ?? store.read({ path, version }).then(Object.keys, asSecretFault);
     this.keys.set(id, reading);
     const keys = await reading;
     if (keys instanceof Fault) {
-      if (keys.code === "secret-forbidden")
-        throw new Fault("store", `your own token may not read ${path}`, "VAULT_TOKEN must be an admin's.");
       const near = keys.code === "secret-missing" && (await this.nearestPath(mount, path));
       return `${keys.message}${near && near !== path ? `. The nearest is ${near}` : ""}`;
     }
