@@ -55,10 +55,15 @@ async function carryOut({ apply, done }: PoolSetup, { json }: Options): Promise<
   else say(...(lines.length > 0 ? lines : [NOTHING]), ...plan.notes);
 }
 
-function terraformWarnings({ removals, missing, isBlind, layout }: Planned): string[] {
+function terraformWarnings({ removals, missing, isBlind, layout, includedRoles }: Planned): string[] {
   const needsKv = isBlind && missing.some(([path]) => path === `sys/mounts/${layout.kvMount}`);
   return [
     ...(needsKv ? [`the KV engine ${layout.kvMount} must be there already`] : []),
+    ...(isBlind && includedRoles === "unknown"
+      ? [
+          "the included documents were not read. If a rule there names a role of an earlier file, Terraform destroys it",
+        ]
+      : []),
     ...removals.map((path) => `${path} is no longer needed. Terraform removes it only if it manages it`),
   ];
 }

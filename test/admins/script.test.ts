@@ -59,13 +59,34 @@ describe("makes what set-up makes", () => {
     expect((await vault.call("GET", "sys/auth")).data["jobguard-Rules/"].description).toBe(
       "jobguard 1: pool Rules",
     );
+    await vault.write("auth/jobguard-Rules/role/unreadable", THEIRS);
     await expectSetsUp(
       pool("Rules", { allow: [OWN] }),
       await pool("Rules", { allow: [OWN] }).blind(),
       server,
     );
-    expect(await host.roles()).toEqual(["guard", "rule-own"]);
+    expect(await host.roles()).toEqual(["guard", "rule-own", "unreadable"]);
     expect(await exec("shellcheck", ["-S", "warning", "-"], { input: script })).toMatchObject({ text: "" });
+  });
+
+  test("for tiers, and keeps a role that an included document names or may name", async () => {
+    const host = pool("included", { allow: [PUBLISH, OWN] });
+    await host.setup();
+    await vault.put("secret/included", {
+      policy: JSON.stringify({ version: 1, allow: [{ ...PUBLISH, role: "rule-publish" }] }),
+    });
+    const settings = { address: vault.address, grants: "tiers", auth: { audience: "vault" } };
+    host.setPolicy({ pool: "included", vault: settings, include: [{ vault: "secret/included" }] });
+    const rulesAfter = async (script) => {
+      expect(await runScript(script, vault)).toMatchObject({ status: 0 });
+      return (await host.roles()).filter((name) => name.startsWith("rule-"));
+    };
+    expect(await rulesAfter(await host.blind())).toEqual(["rule-own", "rule-publish"]);
+    expect(await rulesAfter(await host.seeing())).toEqual(["rule-publish"]);
+    expect(await host.setup("--terraform")).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining("the role rule-publish, which is not in this file"),
+    });
   });
 
   test("for transit, with the key's latest version", async () => {

@@ -80,6 +80,8 @@ test("rules with a template and a post, from one policy to the next", async () =
     secrets: { SUM: { vault: "tools/hash#sum", post: { input: "YQ==" } } },
   };
   const host = pool("Rules", { allow: [PUBLISH, OWN, posting] });
+  const dropped = newKey();
+  host.write("keys/dropped.pem", dropped.pem);
   const text = await host.print("--keys", "keys");
   await host.succeed("fmt", "-check", "-diff");
   await host.apply("--keys", "keys");
@@ -91,10 +93,25 @@ test("rules with a template and a post, from one policy to the next", async () =
     { ...PUBLISH, export_token: true },
     { ...OWN, secrets: PUBLISH.secrets },
   ]);
-  host.write("keys/two.pem", SECOND.pem);
-  await host.print("--keys", "keys");
-  await host.apply("--keys", "keys");
+  host.write("next/two.pem", SECOND.pem);
+  host.write("next/one.pem", KEY.pem);
+  await host.printBlind("--keys", "next");
+  await host.apply("--keys", "next");
   expect(await host.roles()).toEqual(["guard", "rule-own", "rule-publish"]);
+  host.write("runner.key", dropped.privatePem, { mode: 0o600 });
+  expect((await host.setup()).stderr).toContain(`${dropped.id} was retired`);
+  expect(await host.trusted()).toEqual([KEY.id, SECOND.id].sort());
+});
+
+test("no file is printed that would destroy a role which a rule names", async () => {
+  const host = pool("named", { allow: [{ ...PUBLISH, name: "new", role: "Rule-old" }] });
+  expect(await host.cli(["vault", "setup", "--terraform"])).toMatchObject({
+    status: 2,
+    stdout: "",
+    stderr: expect.stringContaining("the role rule-old, which is not in this file"),
+  });
+  host.use([{ ...PUBLISH, name: "new", role: "rule-own" }, OWN, { ...PUBLISH, role: "mine" }]);
+  expect(await host.cli(["vault", "setup", "--terraform"])).toMatchObject({ status: 0 });
 });
 
 test("tiers on a new engine, which destroy leaves with its secrets", async () => {
@@ -207,11 +224,18 @@ test("a pool that exists is imported with its settings, and a key that is retire
   expect(await host.trusted()).toContain(SECOND.id);
 });
 
-test("no policy of another pool is written over", async () => {
+test("no policy of another pool is written over, nor a role that was made by hand", async () => {
   await pool("prod").setup();
-  const [before, host] = [await snapshot(vault), pool("Prod")];
-  await host.printBlind();
-  expect((await host.tofu("apply", "-auto-approve")).text).toContain("do not have this pool's mark");
+  const theirs = { role_type: "jwt", user_claim: "sub", bound_audiences: ["theirs"] };
+  await vault.write("auth/jobguard-prod/role/rule-own", theirs);
+  const before = await snapshot(vault);
+  for (const [host, cause] of [
+    [pool("Prod"), "do not have this pool's mark"],
+    [pool("prod", { allow: [PUBLISH, OWN] }), "were not written by jobguard: rule-own."],
+  ]) {
+    await host.printBlind();
+    expect((await host.tofu("apply", "-auto-approve")).text).toContain(cause);
+  }
   expect(await snapshot(vault)).toEqual(before);
 });
 

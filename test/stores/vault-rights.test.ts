@@ -110,6 +110,7 @@ describe("a token with only these rights", () => {
     expect(asRoot.text).toContain("the role by-hand may not read it");
     expect(await host.as(token, "check", "--vault")).toEqual(asRoot);
     expect(await may(token, "secret/data/env/production/db")).toEqual(["deny"]);
+    expect((await host.admin(["vault", "rights", "--check"])).stdout).toContain("acme/web-* becomes acme/+");
   });
 
   test("sees the spellings on a mount whose name has a fact", async () => {

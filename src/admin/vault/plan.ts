@@ -50,6 +50,7 @@ export interface Planned extends Setup {
   warnings: string[];
   /** The roles that stay although the policy does not need them. */
   kept: string[];
+  includedRoles: string[] | "unknown";
   /** Whether the pool has been set up before. */
   isLive: boolean;
   /** Whether the plan was made without asking Vault. */
@@ -243,7 +244,7 @@ export async function planSetup(
   const [kept, removed] = options.remove === false || includedRoles === "unknown" ? [stale, []] : [[], stale];
   const limits = rules ? [...rules.flatMap((grant) => grant.notes), ...otherRolesNotes(policy)] : [];
   return {
-    ...{ ...setup, limits, kept, isLive, isBlind: browser.isBlind },
+    ...{ ...setup, limits, kept, includedRoles, isLive, isBlind: browser.isBlind },
     warnings: [
       ...("keys" in trust ? trust.keys.warnings : []),
       ...(await adoptionWarnings(

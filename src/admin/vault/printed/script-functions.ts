@@ -36,19 +36,26 @@ check_mount() {
   [ -z "$owner" ] || [ "$owner" = "$pool" ] || stop "auth/$auth belongs to the pool $owner"
   read_roles
   for name in $roles; do
-    case $name in ${TICKET_PREFIX}*) continue ;; esac
-    role=$(ask read -field=data "auth/$auth/role/$name")
-    pools=$(items "$(printf '%s\n' "$role" | sed -n '/^"bound_claims": {$/,/^}/p')" pool)
-    case $name in guard | build | deploy | pull-request | rule-*) made=$(items "$role" token_policies) ;; *) made='' ;; esac
-    if has "$(lower "$made")" "$(lower "$prefix$name")"; then
+    case $name in ${TICKET_PREFIX}*) continue ;; guard | build | deploy | pull-request | rule-*) read_role "$name" ;; *) role='' ;; esac
+    if has "$(lower "$(items "$role" token_policies)")" "$(lower "$prefix$name")"; then
       [ -z "$(beyond "$pools" "$pool")" ] || stop "auth/$auth belongs to the pool $pools"
       own="$own $name "
     else
       others="$others $name "
-      if [ -n "$pools" ]; then has "$pools" "$pool" || foreign=$name; else has "$1" "$name" || foreign=$name; fi
     fi
   done
-  [ -n "$owner$own" ] || [ -z "$foreign" ] || stop "auth/$auth is in use by someone else, with the role $foreign"
+  # Once the mount is the pool's, the token need not be allowed to read the other roles.
+  [ -z "$owner$own" ] || return 0
+  for name in $others; do
+    read_role "$name"
+    if [ -n "$pools" ]; then has "$pools" "$pool" || foreign=$name; else has "$1" "$name" || foreign=$name; fi
+  done
+  [ -z "$foreign" ] || stop "auth/$auth is in use by someone else, with the role $foreign"
+}
+# Sets $role, and $pools to those that it is bound to.
+read_role() {
+  role=$(ask read -field=data "auth/$auth/role/$1")
+  pools=$(items "$(printf '%s\n' "$role" | sed -n '/^"bound_claims": {$/,/^}/p')" pool)
 }
 # Whether the policy $1 is absent, has the mark $2, or was written for this pool before there were marks.
 is_own() {

@@ -138,8 +138,12 @@ function command(plan: Planned, [path, { policy, ...rest }]: Write): string {
 }
 
 /** The policy goes first, since a role that is left over is found again by the next run. */
-function removal(plan: Planned, writes: Write[]): string {
-  const needed = [...writes.flatMap(([path]) => roleIn(plan, path) ?? []), ...namedRoles(plan.policy)];
+function removal(plan: Planned, writes: Write[], includedRoles: string[]): string {
+  const needed = [
+    ...writes.flatMap(([path]) => roleIn(plan, path) ?? []),
+    ...namedRoles(plan.policy),
+    ...includedRoles,
+  ];
   const mark = `# ${markOf({ pool: plan.layout.pool, mount: plan.authMount })}`;
   return `# Remove the roles that the policy no longer needs.
 for stale in $own; do
@@ -173,6 +177,8 @@ export function setupScript(plan: Planned, options: ScriptOptions): string {
     ].join("\n"),
     [...enabling(plan), "take_turn", "check_keys"].join("\n"),
     ...writes.map((write) => `hold_turn\n${command(plan, write)}`),
-    ...(options.remove === false ? [] : [removal(plan, writes)]),
+    ...(options.remove === false || plan.includedRoles === "unknown"
+      ? []
+      : [removal(plan, writes, plan.includedRoles)]),
   ].join("\n\n");
 }

@@ -1,15 +1,16 @@
 import { Fault } from "../../../base/fault";
 import { digText, isFields, type Fields } from "../../../base/json";
 import { methodOf } from "../../../stores/vault/applicant";
-import { RULE_ROLE_PREFIX } from "../../../stores/vault/grant";
+import { GUARD_ROLE, RULE_ROLE_PREFIX } from "../../../stores/vault/grant";
 import { transitMount } from "../../../stores/vault/signing-key";
 import { recordPath } from "../keys/record";
 import { KEY_TYPE, signingKeyPath } from "../keys/signing";
-import { markOf, POLICIES, policyName } from "../marks";
+import { isSetupsName, namedRoles } from "../login-mount";
+import { marked, markOf, POLICIES, policyName, type Write } from "../marks";
 import { accessorTemplate, setupWrites } from "../objects";
 import type { Planned } from "../plan";
 import { block, code, comments, expression, heredoc, identifier, type Code } from "./hcl";
-import { terraformGuards, withRetired } from "./terraform-guards";
+import { rolesIn, terraformGuards, withRecorded } from "./terraform-guards";
 
 /** What the resources of one pool share. */
 export interface Module {
@@ -107,13 +108,19 @@ const survivesJoining = (values: string[]): boolean =>
   values.length > 0 &&
   values.every((value) => value !== "" && value === value.trim() && !value.includes(","));
 
-function role(module: Module, name: string, path: string, body: Fields, policy: string): string {
+function role(
+  module: Module,
+  name: string,
+  path: string,
+  body: Fields,
+  after: string,
+): [text: string, address: string] {
   const claims = Object.entries(body.bound_claims as Fields).map(
     ([claim, values]) => [claim, [values].flat() as string[]] as const,
   );
-  const depends_on = [code(policy)];
+  const depends_on = [code(after)];
   if (!claims.every(([, values]) => survivesJoining(values)))
-    return endpoint(module, name, path, body, { depends_on });
+    return [endpoint(module, name, path, body, { depends_on }), `${ENDPOINT}.${name}`];
   const hasMappings = isFields(body.claim_mappings) && Object.keys(body.claim_mappings).length > 0;
   const attributes = {
     backend: code(`${BACKEND}.${module.id}.path`),
@@ -124,7 +131,8 @@ function role(module: Module, name: string, path: string, body: Fields, policy: 
     depends_on,
   };
   const address = `${BACKEND}_role.${name}`;
-  if (!attributes.role_name?.startsWith(RULE_ROLE_PREFIX)) return resource(module, address, attributes);
+  if (!attributes.role_name?.startsWith(RULE_ROLE_PREFIX))
+    return [resource(module, address, attributes), address];
   // The provider cannot take a role's last mapping away, so the role is replaced when a rule loses its templates.
   const replacing = block(
     "lifecycle",
@@ -132,14 +140,20 @@ function role(module: Module, name: string, path: string, body: Fields, policy: 
     [],
     1,
   );
-  return [
+  const text = [
     block(`resource "terraform_data" "${name}-maps"`, { input: hasMappings }),
     resource(module, address, attributes, [replacing]),
   ].join("\n\n");
+  return [text, address];
 }
 
 /** Gives the resource and its address. `vault_policy` lacks the setting that OpenBao needs for GitHub's tokens. */
-function vaultPolicy(module: Module, path: string, body: Fields): [text: string, address: string] {
+function vaultPolicy(
+  module: Module,
+  path: string,
+  body: Fields,
+  after: string,
+): [text: string, address: string] {
   const { plan, id } = module;
   const name = path.slice(POLICIES.length);
   const own = `${id}-${identifier(name.replace(policyName(plan.authMount, ""), "").replace(`jobguard-${plan.layout.pool}-`, ""))}`;
@@ -147,15 +161,14 @@ function vaultPolicy(module: Module, path: string, body: Fields): [text: string,
   const pieces = (digText(body, "policy") ?? "").split(accessorTemplate(plan.layout.accessor));
   const policy =
     path === recordPath(plan.authMount)
-      ? withRetired(id, pieces.join(""))
+      ? withRecorded(id, pieces.join(""))
       : heredoc(
           pieces.map(
             (piece, index) => (index > 0 ? end : "") + piece + (index < pieces.length - 1 ? start : ""),
           ),
           code(`${BACKEND}.${id}.accessor`),
         );
-  // Nothing is written unless the mount's conditions hold.
-  const depends_on = [code(`${BACKEND}.${id}`)];
+  const depends_on = [code(after)];
   return Object.keys(body).length > 1
     ? [
         endpoint(module, `${own}-policy`, path, { ...body, policy }, { depends_on }),
@@ -186,8 +199,29 @@ function newKvEngine(module: Module): string[] {
     : [];
 }
 
+/** Set-up keeps a role that a rule names. Terraform destroys whatever an earlier file had and this one lacks. */
+function expectNamedRoles(plan: Planned): void {
+  const { policy, includedRoles, kept } = plan;
+  const named = [...namedRoles(policy), ...(includedRoles === "unknown" ? kept : includedRoles)];
+  const lost = named.find((name) => isSetupsName(name) && !(name in rolesIn(plan)));
+  if (lost)
+    throw new Fault(
+      "policy",
+      `a rule ${kept.includes(lost) ? "in a document that was not read may log" : "logs"} in to the role ${lost}, which is not in this file, so Terraform could destroy it`,
+      "Use a role with a name that set-up does not give, or go on with `jobguard vault setup`.",
+    );
+}
+
+/** A file that knows of no key still has the record, or Terraform would destroy that of an earlier file. */
+function writesOf(plan: Planned): Write[] {
+  const [writes, path] = [setupWrites(plan), recordPath(plan.authMount)];
+  if (!("keys" in plan.trust) || writes.some(([each]) => each === path)) return writes;
+  return [[path, { policy: marked({ pool: plan.layout.pool, mount: plan.authMount }, "") }], ...writes];
+}
+
 /** The same objects as set-up writes, for the Vault provider. No accessor, date or version of a key is in it. */
 export function setupTerraform(plan: Planned, namespace: string | undefined): string {
+  expectNamedRoles(plan);
   const id = identifier(plan.authMount);
   const module: Module = { plan, id, namespace: namespace ? code(`var.${id}-namespace`) : undefined };
   const description =
@@ -198,16 +232,24 @@ export function setupTerraform(plan: Planned, namespace: string | undefined): st
     ...newKvEngine(module),
     ...(signs(plan) ? signingKey(module) : []),
   ];
-  // Each role comes right after its policy.
-  let latest = "";
-  const writes = setupWrites(plan);
+  const writes = writesOf(plan);
   const isConfig = (path: string): boolean => path === `auth/${plan.authMount}/config`;
   blocks.push(...loginMount(module, writes.find(([path]) => isConfig(path))?.[1] ?? {}));
-  for (const [path, body] of writes.filter(([each]) => !isConfig(each)))
-    if (path.startsWith(POLICIES)) {
-      const [text, address] = vaultPolicy(module, path, body);
-      blocks.push(text);
-      latest = address;
-    } else blocks.push(role(module, `${id}-${path.split("/").at(-1)}`, path, body, latest));
+  const add = ([text, address]: [string, string]): string => {
+    blocks.push(text);
+    return address;
+  };
+  const addRole = (path: string, body: Fields, after: string): string =>
+    add(role(module, `${id}-${path.split("/").at(-1)}`, path, body, after));
+  // Nothing is written unless the mount's conditions hold. Each role comes right after its policy, but for the guard's:
+  // a plan takes that policy as the sign that there are roles to list.
+  const [mount, guardPath] = [`${BACKEND}.${id}`, `auth/${plan.authMount}/role/${GUARD_ROLE}`];
+  const guardPolicy = POLICIES + policyName(plan.authMount, GUARD_ROLE);
+  const guard = addRole(guardPath, new Map(writes).get(guardPath) ?? {}, mount);
+  let latest = mount;
+  for (const [path, body] of writes.filter(([each]) => !isConfig(each) && each !== guardPath))
+    if (path.startsWith(POLICIES))
+      latest = add(vaultPolicy(module, path, body, path === guardPolicy ? guard : mount));
+    else addRole(path, body, latest);
   return `${blocks.join("\n\n")}\n`;
 }

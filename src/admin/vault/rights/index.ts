@@ -30,6 +30,8 @@ const ROLES_GRANT_ANYTHING =
   "Whoever writes roles can grant anything, also to themselves. Guard a token with this policy as you would an admin's.";
 const PATTERN_IS_WIDER =
   "Vault cannot keep the pattern for the rules' policies from a later policy whose name starts alike, such as a new rule's -extra.";
+const WILDCARD_IS_WIDER =
+  "Vault has no wildcard for a part of a segment. So a pattern such as acme/web-* becomes acme/+, and reads that secret of every repository of acme.";
 const BLIND =
   "Vault was not asked, so this assumes that each secret is on a KV v2 mount named by its first segment, unless vault.kv says otherwise, and that the pool has no roles of the other kind of grant and none made by hand";
 
@@ -70,7 +72,11 @@ export async function needsOf(
     );
   return {
     rights: rights.all.flatMap(inBothSpellings),
-    cautions: [...(plan ? [ROLES_GRANT_ANYTHING] : []), ...(plan?.rules ? [PATTERN_IS_WIDER] : [])],
+    cautions: [
+      ...(plan ? [ROLES_GRANT_ANYTHING] : []),
+      ...(plan?.rules ? [PATTERN_IS_WIDER] : []),
+      ...(check ? [WILDCARD_IS_WIDER] : []),
+    ],
     assumed: [
       ...(session ? browser.warnings : [BLIND]),
       ...(sawPolicies
