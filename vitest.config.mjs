@@ -37,7 +37,8 @@ export default defineConfig(({ mode }) => ({
     // Most tests start real processes. These bounds catch a hang, and measure nothing.
     testTimeout: ["containers", "runner", "admins"].includes(mode) ? 300_000 : 120_000,
     hookTimeout: ["containers", "runner"].includes(mode) ? 300_000 : 120_000,
-    maxWorkers: 2,
+    // Many tests wait for a server or a timer, so three files at once keep two cores busy.
+    maxWorkers: 3,
     expect: { requireAssertions: true },
   },
 }));

@@ -1,5 +1,5 @@
+import { sha256 } from "@noble/hashes/sha2.js";
 import { basename } from "node:path";
-import { sha256 } from "../base/sha256";
 import type { Contents } from "./load";
 import type { Source } from "./source";
 
@@ -38,7 +38,9 @@ const evened = (text: string): string =>
     .replace(/\r\n?/g, "\n")
     .trimEnd();
 
-const hashOf = (texts: string[]): string => sha256(JSON.stringify(texts.map(evened))).slice(0, 16);
+/** Not by node:crypto: every job needs this hash, and to load that would add a tenth to an admission's time. */
+const hashOf = (texts: string[]): string =>
+  Buffer.from(sha256(Buffer.from(JSON.stringify(texts.map(evened))))).toString("hex", 0, 8);
 
 export function digestOf({ own, files, documents }: Contents): string {
   // A file's name is part of its rules' names. Its folder differs between a checkout and a host.

@@ -1,22 +1,12 @@
 import { createHash } from "node:crypto";
 import { rmSync } from "node:fs";
-import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { version } from "../../package.json";
-import { sha256 } from "../../src/base/sha256";
 import { digestOf } from "../../src/policy/digest";
 import { PolicyFile } from "../../src/policy/load";
 import { APP, expectAdmitted, FORK, Host, serve, startVault } from "../support";
 
 const real = (text) => createHash("sha256").update(text).digest("hex");
-
-test("the hash is SHA-256, at every length around a block's end", () => {
-  for (const length of [...Array(200).keys(), 1_000_000])
-    expect(sha256("a".repeat(length))).toBe(real("a".repeat(length)));
-  fc.assert(
-    fc.property(fc.string({ unit: "binary", maxLength: 300 }), (text) => sha256(text) === real(text)),
-  );
-});
 
 const RULES = "version: 1\nallow:\n  - repository: acme/web\n";
 const FILES = {
