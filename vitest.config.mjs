@@ -1,6 +1,8 @@
 import { defineConfig } from "vitest/config";
 
 const CONTAINERS = "test/containers/*.test.ts";
+/** These need no root, but take minutes. They run beside the containers' tests, which wait a lot. */
+const SLOW = ["test/package.test.ts", "test/stores/vault-fleet.test.ts"];
 const RUNNER = "test/runner/*.test.ts";
 /** These are slow, or need OpenTofu. `npm run test:admins` runs them against each of the two servers. */
 const ADMINS = "test/admins/*.test.ts";
@@ -24,7 +26,7 @@ const VAULT = [
   "test/promises.test.ts",
 ];
 const FILES = {
-  containers: { include: [CONTAINERS] },
+  containers: { include: [CONTAINERS, ...SLOW] },
   runner: { include: [RUNNER] },
   admins: { include: [ADMINS] },
   quick: { include: QUICK },
@@ -33,7 +35,7 @@ const FILES = {
 
 export default defineConfig(({ mode }) => ({
   test: {
-    ...(FILES[mode] ?? { include: ["test/**/*.test.ts"], exclude: [CONTAINERS, RUNNER, ADMINS] }),
+    ...(FILES[mode] ?? { include: ["test/**/*.test.ts"], exclude: [CONTAINERS, ...SLOW, RUNNER, ADMINS] }),
     // Most tests start real processes. These bounds catch a hang, and measure nothing.
     testTimeout: ["containers", "runner", "admins"].includes(mode) ? 300_000 : 120_000,
     hookTimeout: ["containers", "runner"].includes(mode) ? 300_000 : 120_000,
