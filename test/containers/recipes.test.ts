@@ -62,7 +62,7 @@ test("the archive installs with the runner's Node alone once the admin vouches f
     stopped: true,
   });
 
-  for (const line of recipe("vault.md", "Rotate the key").trim().split("\n")) {
+  for (const line of recipe("keys.md", "Replace a host's key").trim().split("\n")) {
     await machine.sh(`cd /root; ${line}`);
     await admits();
   }
