@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, rmSync } from "node:fs";
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { expectAdmitted, expectStopped, startVault, until } from "../support";
+import { expectAdmitted, expectStopped, relay, startVault, until } from "../support";
 import { gate, newKey, poolOn, setupToken, snapshot } from "../support/pools.mjs";
 
 let vault;
@@ -211,6 +211,24 @@ describe("--keys", () => {
     await follow(c);
     expect((await follow(b, c)).stderr).toContain("was taken off the mount and is still in the folder");
     expect(await own.trusted()).toEqual([c.id]);
+  });
+
+  test("a run that adds one key and retires another, and fails after the mount has changed, is completed by the next", async () => {
+    const config = "auth/jobguard-halfway/config";
+    let hasChanged = false;
+    const front = await relay(vault.address, ({ method, url }) => {
+      if (hasChanged && method === "POST" && url.endsWith("-keys")) return [400, { errors: ["cut off"] }];
+      hasChanged ||= method === "POST" && url.endsWith(config);
+    });
+    await vault.write("sys/auth/jobguard-halfway", { type: "jwt" });
+    await vault.write(config, { jwt_validation_pubkeys: [a.pem, b.pem], bound_issuer: "jobguard" });
+    const [cut, whole] = [front, vault].map((server) => poolOn(server, "halfway"));
+    for (const host of [cut, whole]) host.write("keys/all.pub", b.pem + c.pem);
+    expect((await cut.setup("--keys", "keys")).stderr).toContain("cut off");
+    expect(await whole.setup("--keys", "keys")).toMatchObject({ status: 0 });
+    whole.write("runner.key", a.privatePem);
+    expect((await whole.setup()).stderr).toContain(`key ${a.id} was retired`);
+    expect(await whole.trusted()).toEqual([b.id, c.id].sort());
   });
 
   const weak = generateKeyPairSync("rsa", { modulusLength: 1024 }).publicKey.export({

@@ -2,7 +2,7 @@ import { expectOk, type Session } from "../../stores/vault/client";
 import type { Difference } from "./differences";
 import type { KeyEntry } from "./keys/record";
 import { signingKeyPath } from "./keys/signing";
-import { setupWrites } from "./objects";
+import { retirementsWrite, setupWrites } from "./objects";
 import type { Planned } from "./plan";
 import { expectDone, Forbidden, ifAllowed, send } from "./refusals";
 import { stalled, TICKET_PREFIX, Turn } from "./turn";
@@ -44,6 +44,8 @@ async function enable({ session, done }: Run, { missing }: Planned): Promise<voi
 }
 
 async function write(session: Session, { plan, changes }: Survey, done: Done): Promise<void> {
+  const retirements = retirementsWrite(plan);
+  if (retirements) await send(session, "POST", ...retirements);
   for (const [path, body] of [...plan.missing, ...setupWrites(plan)]) {
     if (!changes.some((change) => change.path === path)) continue;
     await send(session, "POST", path, body);

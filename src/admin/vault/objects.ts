@@ -15,7 +15,7 @@ import {
   type Layout,
 } from "../../stores/vault/layout";
 import { DEFAULT_LEASE } from "../../stores/vault/leases";
-import { recordPath, recordText } from "./keys/record";
+import { recordPath, recordText, type KeyEntry } from "./keys/record";
 import { signingPolicy } from "./keys/signing";
 import { marked, POLICIES, policyName, type Write } from "./marks";
 import { metadataKey, withTemplates, type RuleGrant } from "./rule-grants";
@@ -178,13 +178,31 @@ function writesOf({ name, login, policy, isBatch, isBare = false }: Role, setup:
   ];
 }
 
+function recordWrite({ authMount, layout }: Setup, entries: KeyEntry[]): Write {
+  return [
+    recordPath(authMount),
+    { policy: marked({ pool: layout.pool, mount: authMount }, recordText(entries)) },
+  ];
+}
+
+/** Where keys both come and go, the record as it must be before the mount changes: with the retirements alone. */
+export function retirementsWrite(setup: Setup): Write | undefined {
+  if (!("keys" in setup.trust)) return undefined;
+  const { before, after, record = [], recorded = [] } = setup.trust.keys;
+  const comes = ({ id }: KeyEntry): boolean => after.has(id) && !before.has(id);
+  const goes = ({ id }: KeyEntry): boolean => before.has(id) && !after.has(id);
+  return record.some(goes) && [...after.keys()].some((id) => !before.has(id))
+    ? recordWrite(setup, [...record.filter((entry) => !comes(entry)), ...recorded.filter(comes)])
+    : undefined;
+}
+
 /** A run can be killed between the two. A key is recorded only once it is on the mount, or it would look taken off. */
-function trustWrites({ authMount, layout, trust, config }: Setup): Write[] {
+function trustWrites(setup: Setup): Write[] {
+  const { authMount, trust, config } = setup;
   const write: Write = [`auth/${authMount}/config`, configFor(trust, config)];
   if (!("keys" in trust) || !trust.keys.record?.length) return [write];
   const { before, after, record } = trust.keys;
-  const policy = marked({ pool: layout.pool, mount: authMount }, recordText(record));
-  const recording: Write = [recordPath(authMount), { policy }];
+  const recording = recordWrite(setup, record);
   return [...after.keys()].some((id) => !before.has(id)) ? [write, recording] : [recording, write];
 }
 
