@@ -44,7 +44,9 @@ describe("the package, installed outside the checkout", { timeout: 600_000 }, ()
 
     await shell("sha256sum --check *.sha256; tar --strip-components=1 -xzf *.tar.gz", { cwd: here });
     const { components } = JSON.parse(readFileSync(join(here, "sbom.cdx.json"), "utf8"));
-    const imported = await shell(`grep -rhoP '(?<=from ")(?!node:|\\.)(@[^"/]+/)?[^"/]+' src | sort -u`, { cwd: root });
+    const imported = await shell(`grep -rhoP '(?<=from ")(?!node:|\\.)(@[^"/]+/)?[^"/]+' src | sort -u`, {
+      cwd: root,
+    });
     // What those bring into the bundle. The build leaves out the transports of pino and node-vault.
     const indirect = `@isaacs/nonrecursive-glob-match @pinojs/redact @vercel/ncc atomic-sleep balanced-match brace-expansion
       on-exit-leak-free pino-std-serializers quick-format-unescaped safe-stable-stringify sonic-boom`;
